@@ -1,0 +1,6 @@
+"""Many independent problems at once: workers, devices, progress and compiled programs."""
+
+from jaxepi.batch.pool import Pool, map_chunks, workers
+from jaxepi.batch.program import Program, current_device
+
+__all__ = ["Pool", "Program", "current_device", "map_chunks", "workers"]

@@ -1,0 +1,92 @@
+"""The folder of compiled programs. It is only ever a short cut: any fault in it means compiling again."""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import platform
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from jaxepi.runtime import cache_dir
+
+_MOST_BYTES = 1_000_000_000
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_PACKAGES_WITH_KERNELS = ("abc_smc", "batch", "laplace", "models")
+
+
+def path_for(identity: str, device: Any) -> Path:
+    settings = (
+        os.environ.get("XLA_FLAGS"),
+        jax.config.jax_enable_x64,  # type: ignore[attr-defined]
+        jax.config.jax_default_prng_impl,  # type: ignore[attr-defined]
+        device.device_kind,
+        device.client.platform_version,
+    )
+    name = hashlib.sha256(f"{_installation()}{settings}{identity}".encode()).hexdigest()
+    return cache_dir() / "programs" / f"{name[:40]}.bin"
+
+
+def load(path: Path, device: Any) -> Any | None:
+    """The stored program, or None if it is absent, damaged or another user's."""
+    try:
+        # A program is machine code, so only this user's own files are run.
+        if hasattr(os, "geteuid") and path.stat().st_uid != os.geteuid():
+            return None
+        stored = path.read_bytes()
+        digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if hashlib.sha256(body).digest() != digest:
+            return None
+        compiled = serialize_executable.deserialize_and_load(
+            *pickle.loads(body), backend=device.client, execution_devices=[device]
+        )
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return compiled
+
+
+def save(path: Path, compiled: Any) -> None:
+    """Store a program if it can be: one with host callbacks cannot, nor any on a full disk."""
+    with contextlib.suppress(Exception):
+        body = pickle.dumps(serialize_executable.serialize(compiled))
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            draft = Path(scratch, path.name)
+            draft.write_bytes(hashlib.sha256(body).digest() + body)
+            draft.replace(path)
+        _drop_least_recently_used(path.parent)
+
+
+def _drop_least_recently_used(folder: Path) -> None:
+    kept_bytes = 0
+    for stored in sorted(folder.glob("*.bin"), key=lambda file: file.stat().st_mtime, reverse=True):
+        kept_bytes += stored.stat().st_size
+        if kept_bytes > _MOST_BYTES:
+            stored.unlink()
+
+
+@cache
+def _installation() -> str:
+    """Changes with the library versions, the kind of processor or any line of jaxepi's numerical code."""
+    digest = hashlib.sha256(repr((jax.__version__, platform.python_version(), _processor())).encode())
+    package = Path(__file__).parent.parent
+    for name in _PACKAGES_WITH_KERNELS:
+        for source in sorted((package / name).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def _processor() -> str:
+    """Home folders on a cluster are shared between machines with different instruction sets."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next(line for line in lines if line.startswith(("flags", "Features")))
+    except (OSError, StopIteration):
+        return f"{platform.machine()} {platform.node()}"

@@ -1,0 +1,21 @@
+"""The one error for input that the user can mend."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_NAMES_LISTED = 20
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause; the command line prints it and exits with 2."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one or else the choices."""
+    by_lower_case = {str(choice).lower(): str(choice) for choice in known}
+    if nearest := get_close_matches(str(name).lower(), by_lower_case, n=1):
+        return InputError(f"Unknown {kind} '{name}'. Did you mean '{by_lower_case[nearest[0]]}'?")
+    choices = list(by_lower_case.values())
+    more = ", ..." if len(choices) > _MOST_NAMES_LISTED else ""
+    listed = ", ".join(choices[:_MOST_NAMES_LISTED]) or "none"
+    return InputError(f"Unknown {kind} '{name}'. Known: {listed}{more}.")

@@ -1,0 +1,43 @@
+"""Process-wide settings and folders. Nothing here imports JAX."""
+
+import os
+import sys
+from pathlib import Path
+
+# XLA compiles a CPU loop as one kernel only below this size; our time loops gain two to six times.
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+_EXTRA_OPTIONS = "--xla_backend_extra_options"
+
+
+def configure_jax() -> None:
+    """Turn on float64 and single-kernel loops, leaving the user's own XLA flags as they are."""
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _EXTRA_OPTIONS not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_LOOP_OPTION}".strip()
+
+
+def cache_dir() -> Path:
+    """This user's folder for downloads and compiled programs; `JAXEPI_CACHE` moves it."""
+    if chosen := os.environ.get("JAXEPI_CACHE"):
+        return Path(chosen)
+    from platformdirs import user_cache_path
+
+    return user_cache_path("jaxepi", appauthor=False)
+
+
+def bundled(name: str) -> Path:
+    """A file of `data/`, which a wheel carries inside the package and a checkout beside it."""
+    package = Path(__file__).parent
+    installed = package / "data" / name
+    return installed if installed.exists() else package.parent / "data" / name
+
+
+def core_count() -> int:
+    """The cores that this process may use, which under Slurm or taskset is fewer than the machine has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

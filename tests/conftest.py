@@ -1,0 +1,28 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import jaxepi  # noqa: F401  (turns on float64 before any test imports JAX)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Keep the tests out of the user's own cache, in a folder that all test processes share."""
+    if "JAXEPI_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxepi-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXEPI_CACHE"] = folder.name
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real public data, which the project may not carry."""
+    folder = Path(os.environ.get("JAXEPI_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs real data: set JAXEPI_TEST_DATA to its folder (see docs/benchmarks.md)")
+    return folder
