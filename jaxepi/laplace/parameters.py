@@ -1,0 +1,174 @@
+"""Between a user's dict of parameters and the flat vector of free ones that the optimiser moves."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxepi.errors import InputError, unknown_name
+
+Floats = NDArray[np.float64]
+Fixed = Mapping[str, ArrayLike] | Collection[str]
+Tied = Mapping[str, ArrayLike]
+Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+
+FIXED = -1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each element of each parameter sits. Hashable, so that it can key a compiled program."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    slots: tuple[int, ...]  # For each element, its place among the free parameters, or FIXED.
+
+    @property
+    def free_count(self) -> int:
+        return max(self.slots, default=FIXED) + 1
+
+    @property
+    def leaders(self) -> NDArray[np.intp]:
+        """For each free parameter, the first element that takes its value."""
+        slots, first = np.unique(np.array(self.slots, dtype=int), return_index=True)
+        return first[slots != FIXED]
+
+    @property
+    def labels(self) -> list[str]:
+        """The free parameters' names, such as `beta[2]`."""
+        every = [
+            f"{name}[{','.join(map(str, index))}]" if index else name
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+        return [every[element] for element in self.leaders]
+
+    def split(self, elements: Any) -> dict[str, Any]:
+        """The dict form of an array [..., element]."""
+        parts, start = {}, 0
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            size = math.prod(shape)
+            parts[name] = elements[..., start : start + size].reshape(elements.shape[:-1] + shape)
+            start += size
+        return parts
+
+    def fill(self, free: Floats, elements: Floats) -> Floats:
+        """`elements` [..., element] with the free ones replaced from `free` [..., free]."""
+        slots = np.array(self.slots, dtype=int)
+        filled = np.array(elements, dtype=float)
+        filled[..., slots != FIXED] = free[..., slots[slots != FIXED]]
+        return filled
+
+    def unpack(self, free: Any, elements: Any) -> dict[str, Any]:
+        """The model's parameters from one problem's vectors, in JAX.
+
+        Runs of neighbours are sliced rather than gathered, so a wholly fixed parameter has no derivative at all.
+        """
+        params, start = {}, 0
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            stop = start + math.prod(shape)
+            runs: list[list[Any]] = []
+            for element in range(start, stop):
+                slot = self.slots[element]
+                source, index = (elements, element) if slot == FIXED else (free, slot)
+                if runs and runs[-1][0] is source and runs[-1][2] == index:
+                    runs[-1][2] += 1
+                else:
+                    runs.append([source, index, index + 1])
+            pieces = [source[first:last] for source, first, last in runs] or [elements[:0]]
+            params[name] = jnp.concatenate(pieces).reshape(shape)
+            start = stop
+        return params
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Starting values and bounds of one or many problems that share a layout."""
+
+    layout: Layout
+    elements: Floats  # [problem, element], fixed ones included
+    lower: Floats  # [problem, free]
+    upper: Floats
+
+    @property
+    def start(self) -> Floats:
+        return np.clip(self.elements[:, self.layout.leaders], self.lower, self.upper)
+
+
+def arrange(
+    params: Mapping[str, ArrayLike],
+    *,
+    fixed: Fixed | None = None,
+    tied: Tied | None = None,
+    bounds: Bounds | None = None,
+    problems: int = 1,
+    per_problem: Collection[str] = (),
+) -> Parameters:
+    """Check and flatten what a user gave.
+
+    `fixed` lists names, or maps them to True or a mask. `tied` maps names to a label for each element; equal
+    labels share one value, across parameters too if they are text. Values and bounds of the names in `per_problem`
+    have a leading axis over the problems.
+    """
+    if not isinstance(params, Mapping):
+        raise InputError(f"Parameters must be a dict of numbers or arrays, not {type(params).__name__}.")
+    masks = fixed if isinstance(fixed, Mapping) else dict.fromkeys(_names(fixed), True)
+    tied, bounds, per_problem = tied or {}, bounds or {}, _names(per_problem)
+    for name in (*masks, *tied, *bounds, *per_problem):
+        if name not in params:
+            raise unknown_name("parameter", name, params)
+    shapes = {name: np.shape(value)[name in per_problem :] for name, value in params.items()}
+
+    def columns(values: Mapping[str, Any], default: float, what: str) -> Floats:
+        parts = [np.empty((problems, 0))]
+        for name, shape in shapes.items():
+            value = default if values.get(name) is None else values[name]
+            spread = _spread(value, (problems, *shape), float, f"{what} of '{name}'")
+            if np.isnan(spread).any():
+                raise InputError(f"The {what} of '{name}' is not a number.")
+            parts.append(spread.reshape(problems, math.prod(shape)))
+        return np.concatenate(parts, axis=1)
+
+    for name, pair in bounds.items():
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise InputError(f"The bounds of '{name}' must be a pair (lower, upper); use None for no bound.")
+    layout = Layout(tuple(shapes), tuple(shapes.values()), _slots(shapes, masks, tied))
+    slots = np.array(layout.slots, dtype=int)
+    free = slots != FIXED
+    lower = np.full((problems, layout.free_count), -np.inf)
+    upper = -lower
+    lowest = columns({name: pair[0] for name, pair in bounds.items()}, -np.inf, "lower bound")
+    highest = columns({name: pair[1] for name, pair in bounds.items()}, np.inf, "upper bound")
+    np.maximum.at(lower.T, slots[free], lowest.T[free])
+    np.minimum.at(upper.T, slots[free], highest.T[free])
+    if (crossed := (lower > upper).any(axis=0)).any():
+        raise InputError(f"The lower bound of '{layout.labels[crossed.argmax()]}' is above its upper bound.")
+    return Parameters(layout, columns(params, np.nan, "starting value"), lower, upper)
+
+
+def _names(names: Iterable[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def _spread(value: Any, shape: tuple[int, ...], kind: type, what: str) -> NDArray[Any]:
+    try:
+        return np.broadcast_to(np.asarray(value, dtype=kind), shape)
+    except (TypeError, ValueError):
+        raise InputError(f"The {what} must be numbers that fit the shape {shape}.") from None
+
+
+def _slots(shapes: Mapping[str, tuple[int, ...]], masks: Mapping[str, Any], tied: Tied) -> tuple[int, ...]:
+    slot_of_group: dict[Any, int] = {}
+    slots = []
+    for name, shape in shapes.items():
+        held = _spread(masks.get(name, False), shape, bool, f"fixed mask of '{name}'").ravel()
+        own_labels = np.arange(held.size).reshape(shape)
+        labels = _spread(tied.get(name, own_labels), shape, object, f"tie labels of '{name}'").ravel()
+        for is_held, label in zip(held, labels, strict=True):
+            group = label if isinstance(label, str) else (name, label)
+            slots.append(FIXED if is_held else slot_of_group.setdefault(group, len(slot_of_group)))
+    return tuple(slots)
