@@ -1,0 +1,51 @@
+"""`jaxepi.plot`: any result as a matplotlib figure."""
+
+from __future__ import annotations
+
+import inspect
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxepi.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxepi.analyses.result import Result
+
+_MODULE_OF_COMMAND = {
+    "calibrate": "calibrate",
+    "fit": "fit",
+    "growth": "growth",
+    "mortality": "rt",
+    "rt": "rt",
+    "scenario": "scenario",
+    "simulate": "simulate",
+}
+
+
+def plot(result: Result, kind: str | None = None, **options: Any) -> Figure:
+    """Draw a result. `kind` names one of its command's figures, by default the first.
+
+    The figure shows in a notebook, and `figure.savefig(path)` writes it. The options are those of the
+    kind: most take `place`, named as in `--place`.
+    """
+    command = getattr(result, "command", None)
+    if not isinstance(command, str):
+        raise InputError(
+            f"plot needs a result, not {type(result).__name__}. Read a saved one with jaxepi.load(folder)."
+        )
+    if command not in _MODULE_OF_COMMAND:
+        raise InputError(f"A result of '{command}' has no figures.")
+    plots = import_module(f"jaxepi.figures.{_MODULE_OF_COMMAND[command]}").PLOTS
+    kind = next(iter(plots)) if kind is None else kind
+    if kind not in plots:
+        raise unknown_name(f"kind of {command} figure", kind, plots)
+
+    _, *accepted = inspect.signature(plots[kind]).parameters.values()
+    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in accepted):
+        names = [parameter.name for parameter in accepted]
+        for name in options:
+            if name not in names:
+                raise unknown_name(f"option of the {kind} figure", name, names)
+    return plots[kind](result, **options)

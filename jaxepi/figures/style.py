@@ -1,0 +1,104 @@
+"""What every matplotlib figure shares: colours, the figure itself, labels, bands and date axes.
+
+Nothing here touches pyplot or rcParams, so drawing changes no global state and needs no display.
+"""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+BLACK = "#222222"
+GREY = "#8A8A8A"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK)
+
+_LINE_STYLES = ("-", "--", ":", "-.")
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook shows although pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def new_figure(
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    title: str | None = None,
+    size: tuple[float, float] | None = None,
+    share_x: bool = True,
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its panels, row by row. `size` is in inches; `title` is escaped here."""
+    size = size or (4.5 + 3.5 * columns, 1.8 + 2.4 * rows)
+    figure = NotebookFigure(figsize=size, dpi=110, layout="constrained")
+    panels = list(figure.subplots(rows, columns, sharex=share_x, squeeze=False).flat)
+    for panel in panels:
+        panel.set_prop_cycle(color=PALETTE)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="#E6E6E6", linewidth=0.6)
+        panel.set_axisbelow(True)
+    if title:
+        figure.suptitle(escape(title), fontweight="bold")
+    return figure, panels
+
+
+def escape(text: object) -> str:
+    """A user's name as a label: `$` starts no formula, and a leading `_` does not hide a legend entry."""
+    label = str(text).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Colour and dashes for one of several lines, distinct for the first 28."""
+    turn, colour = divmod(index, len(PALETTE))
+    return {"color": PALETTE[colour], "linestyle": _LINE_STYLES[turn % len(_LINE_STYLES)]}
+
+
+def band(
+    panel: Axes,
+    x: ArrayLike,
+    middle: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    colour: str = BLUE,
+    label: str | None = None,
+) -> None:
+    """An estimate as a line inside its shaded interval. Missing values leave a gap."""
+    middle, lower, upper = (np.asarray(values, dtype=float) for values in (middle, lower, upper))
+    panel.fill_between(np.asarray(x), lower, upper, color=colour, alpha=0.2, linewidth=0)
+    panel.plot(np.asarray(x), middle, color=colour, linewidth=1.6, label=label)
+
+
+def date_axis(panel: Axes) -> None:
+    """Short date labels that do not collide."""
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    panel.margins(x=0.01)
+
+
+def plain_numbers() -> ticker.Formatter:
+    """Tick labels such as 0.001 and 10,000, which read better than powers of ten."""
+    return ticker.FuncFormatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:g}")
+
+
+def log_axis(panel: Axes) -> None:
+    """A logarithmic y axis labelled in plain numbers."""
+    panel.set_yscale("log")
+    panel.yaxis.set_major_formatter(plain_numbers())
