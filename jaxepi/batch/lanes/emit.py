@@ -1,0 +1,79 @@
+"""Turns graph nodes back into JAX operations, each on one vector of lanes."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.batch.lanes.graph import Graph, Node
+from jaxepi.batch.lanes.unroll import Nodes
+
+
+class Values:
+    """The lane vectors of the nodes computed so far."""
+
+    def __init__(self, graph: Graph, lanes: int, known: dict[int, Any] | None = None) -> None:
+        self.graph, self.lanes, self.known = graph, lanes, dict(known or {})
+
+    def copy(self) -> "Values":
+        return Values(self.graph, self.lanes, self.known)
+
+    def assign(self, nodes: Nodes, vectors: Iterable[Any]) -> None:
+        self.known.update(zip(map(int, nodes.flat), vectors, strict=True))
+
+    def compute_what_can_be(self, numbers: Iterable[int]) -> None:
+        """Compute, in order, each of these nodes whose arguments are known."""
+        for number in numbers:
+            node = self.graph.nodes[number]
+            if number not in self.known and node.op != "variable" and all(a in self.known for a in node.args):
+                self.known[number] = self._compute(node, [self.known[a] for a in node.args])
+
+    def vector(self, number: int) -> Any:
+        return jnp.broadcast_to(self.known[int(number)], (self.lanes,))
+
+    def _compute(self, node: Node, args: list[Any]) -> Any:
+        match node.op:
+            case "constant":
+                return np.asarray(node.detail, node.dtype)
+            case "scale":
+                return lax.neg(args[0]) if node.detail == -1 else lax.mul(np.float64(node.detail), args[0])
+            case "reciprocal":
+                return lax.div(np.float64(1), args[0])
+            case "add" | "sub" | "mul":
+                return getattr(lax, node.op)(*args)
+            case "select":
+                return lax.select_n(*map(self.vector, node.args))
+            case "call":
+                return self._call(node)
+            case "part":
+                result, index = node.detail
+                return args[0][result][index]
+        return node.op.bind(*args, **dict(node.detail))
+
+    def _call(self, node: Node) -> list[Any]:
+        equation, numbers = node.detail.equation, iter(node.args)
+        args = [
+            stack([self.vector(next(numbers)) for _ in range(atom.aval.size)], atom.aval, self.lanes)
+            for atom in equation.invars
+        ]
+        bind = functools.partial(equation.primitive.bind, **equation.params)
+        results = jax.vmap(bind, in_axes=-1, out_axes=-1, axis_size=self.lanes)(*args)
+        return list(results) if equation.primitive.multiple_results else [results]
+
+
+def stack(vectors: list[Any], like: Any, lanes: int) -> Any:
+    """An array [*like.shape, lanes] from its elements' lane vectors."""
+    if not vectors:
+        return jnp.zeros((*like.shape, lanes), like.dtype)
+    return lax.reshape(lax.concatenate(vectors, 0), (*like.shape, lanes))
+
+
+def unstack(array: Any) -> list[Any]:
+    """The lane vector of each element of an array [..., lanes]."""
+    lanes = array.shape[-1]
+    flat = lax.reshape(array, (array.size,))
+    return [lax.slice(flat, (start,), (start + lanes,)) for start in range(0, array.size, lanes)]

@@ -1,0 +1,202 @@
+"""The public interface for models stated as one time step."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxepi.batch import Program
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.laplace.fit import Fit
+from jaxepi.laplace.parameters import Bounds, Fixed, Floats, Layout, Tied, arrange
+from jaxepi.laplace.state_space import kernels
+from jaxepi.laplace.state_space.data import Panel, as_arrays, panel_of
+from jaxepi.laplace.state_space.estimate import Settings, estimate, lanes_for
+from jaxepi.laplace.state_space.objective import Kernels
+from jaxepi.laplace.state_space.series import Series
+from jaxepi.laplace.state_space.shapes import Shape, flatten
+from jaxepi.laplace.state_space.stage import FlatModel
+
+_SMALLEST_CAPACITY = 256
+
+
+class StateSpaceModel:
+    """A model whose random effects drive a recursion, integrated out in time linear in the series.
+
+    `step(params, state, effect, row)` returns the next state and this step's negative log likelihood.
+    `initial_state(params, first_row)` returns the state before the first step. `effect` is the starting value of one
+    step's random effects. States and effects are numbers, arrays, or tuples and dicts of them.
+    `prior(params, first_row)` is added to the likelihood.
+
+    With a `name`, compiled programs are found on disk without tracing the model: change the name with the model.
+    """
+
+    def __init__(
+        self,
+        step: Callable[[Any, Any, Any, Any], tuple[Any, Any]],
+        initial_state: Callable[[Any, Any], Any],
+        *,
+        effect: Any = 0.0,
+        prior: Callable[[Any, Any], Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.step, self.initial_state, self.effect, self.prior, self.name = (
+            step,
+            initial_state,
+            effect,
+            prior,
+            name,
+        )
+        self._effect_shape = Shape.of(effect)
+        if not self._effect_shape.size:
+            raise InputError(
+                "A state-space model needs at least one random effect a step; without, use Model."
+            )
+        self._compiled: dict[Any, tuple[FlatModel, Shape, tuple[Program, ...]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_compiled": {}}
+
+    def fit(
+        self,
+        params: Mapping[str, ArrayLike],
+        data: Any,
+        *,
+        lengths: ArrayLike | None = None,
+        effects: Any = None,
+        fixed: Fixed | None = None,
+        tied: Tied | None = None,
+        bounds: Bounds | None = None,
+        per_series: Collection[str] = (),
+        scale: Mapping[str, ArrayLike] | None = None,
+        hessian: Literal["exact", "differences"] = "exact",
+        max_step: float = math.inf,
+        max_evaluations: int = 500,
+        tolerance: float = 1e-10,
+        lanes: int | None = None,
+        progress: bool = False,
+    ) -> Fit:
+        """Maximum-likelihood estimates from the starting values `params`, for each series on its own.
+
+        `data` is one series (arrays with time first), a list of series, or padded arrays [series, time, ...] with
+        `lengths`. `effects` gives starting values in the same form. Parameters named in `per_series` have a starting
+        value and bounds for each series. `scale` gives rough standard errors, which save the first Hessian.
+        `hessian="differences"` differences the exact gradient: six digits, and less to compile.
+        """
+        if hessian not in ("exact", "differences"):
+            raise unknown_name("kind of Hessian", hessian, ("exact", "differences"))
+        panel = panel_of(data, lengths)
+        count, steps = len(panel.lengths), jax.tree.leaves(panel.rows)[0].shape[1]
+        parameters = arrange(
+            params, fixed=fixed, tied=tied, bounds=bounds, problems=count, per_problem=per_series
+        )
+        layout = parameters.layout
+        flat, state_shape, programs = self._prepare(
+            layout, jax.tree.map(lambda column: column[0, 0], panel.rows)
+        )
+        capacity = max(_SMALLEST_CAPACITY, 2 ** math.ceil(math.log2(steps)))
+        exact = programs[2] if hessian == "exact" else None
+        settings = Settings(
+            Kernels(programs[0], programs[1], exact, lanes or lanes_for(count), capacity),
+            {
+                "max_step": max_step,
+                "max_evaluations": max_evaluations,
+                "tolerance": tolerance,
+                "scale": None if scale is None else _free_scales(scale, layout),
+            },
+            flat,
+            state_shape,
+            self._effect_shape,
+        )
+        fit = estimate(settings, parameters, panel, self._first_effects(effects, lengths, panel), progress)
+        return fit[0] if panel.single else fit
+
+    def marginal_nll(self, params: Mapping[str, Any], data: Any, *, effects: Any = None) -> jax.Array:
+        """One series' Laplace-approximated nll: a JAX function for `jit`, `vmap`, `grad` and `hessian`.
+
+        It is NaN where the random effects have no mode.
+        """
+        rows, values = as_arrays(data), [jnp.asarray(value, float) for value in params.values()]
+        theta, steps = flatten(values), len(jax.tree.leaves(rows)[0])
+        layout = Layout(tuple(params), tuple(value.shape for value in values), tuple(range(theta.size)))
+        flat = self._prepare(layout, jax.tree.map(lambda column: column[0], rows))[0]
+        guess = jnp.tile(flatten(self.effect), (steps, 1)) if effects is None else jax.vmap(flatten)(effects)
+        return _marginal(Series(flat, jnp.zeros(theta.size), rows), theta, guess)
+
+    def _first_effects(self, effects: Any, lengths: ArrayLike | None, panel: Panel) -> Floats:
+        leading = jax.tree.leaves(panel.rows)[0].shape[:2]
+        given = jax.tree.leaves(
+            self.effect if effects is None else panel_of(effects, lengths, "effects").rows
+        )
+        shapes = self._effect_shape.leaves
+        try:
+            parts = [
+                np.broadcast_to(part, leading + shape) for part, shape in zip(given, shapes, strict=True)
+            ]
+        except ValueError:
+            raise InputError(f"`effects` must give {self._effect_shape} for every row of the data.") from None
+        return np.concatenate([part.reshape(*leading, -1) for part in parts], axis=2, dtype=float)
+
+    def _prepare(self, layout: Layout, row: Any) -> tuple[FlatModel, Shape, tuple[Program, ...]]:
+        key = (layout, Shape.of(row))
+        if key not in self._compiled:
+            params = layout.split(np.zeros(len(layout.slots)))
+            state_shape = Shape.of(jax.eval_shape(self.initial_state, params, row))
+            flat = self._flat_model(layout, state_shape)
+            programs = tuple(
+                Program(partial(kernel, flat), self.name and f"{self.name} {kernel.__name__} {layout}")
+                for kernel in (kernels.find_mode, kernels.marginal, kernels.hessian_column)
+            )
+            self._compiled.setdefault(key, (flat, state_shape, programs))
+        return self._compiled[key]
+
+    def _flat_model(self, layout: Layout, state_shape: Shape) -> FlatModel:
+        size = state_shape.size
+
+        def step(
+            z: jax.Array, theta: jax.Array, elements: jax.Array, row: Any
+        ) -> tuple[jax.Array, jax.Array]:
+            state, effect = state_shape.split(z[:size]), self._effect_shape.split(z[size:])
+            returned = self.step(layout.unpack(theta, elements), state, effect, row)
+            if not isinstance(returned, tuple) or len(returned) != 2:
+                raise InputError("The step function must return a pair: the next state and this step's nll.")
+            if Shape.of(returned[0]) != state_shape:
+                raise InputError(
+                    f"The step returned the state {Shape.of(returned[0])}; it began as {state_shape}."
+                )
+            return flatten(returned[0]), _scalar(returned[1], "step's nll")
+
+        def begin(theta: jax.Array, elements: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+            params = layout.unpack(theta, elements)
+            prior = self.prior(params, row) if self.prior else 0.0
+            return flatten(self.initial_state(params, row)), _scalar(prior, "prior")
+
+        return FlatModel(jax.jit(step), begin, size, self._effect_shape.size)
+
+
+_marginal = jax.jit(Series.marginal)
+
+
+def _scalar(value: Any, what: str) -> jax.Array:
+    if jnp.shape(value) != ():
+        raise InputError(f"The {what} must be a scalar, but has the shape {jnp.shape(value)}. Sum it.")
+    return jnp.asarray(value, float)
+
+
+def _free_scales(scale: Mapping[str, ArrayLike], layout: Layout) -> Floats:
+    for name in scale:
+        if name not in layout.names:
+            raise unknown_name("parameter", name, layout.names)
+    parts = [
+        np.broadcast_to(scale.get(n, 1.0), shape).ravel()
+        for n, shape in zip(layout.names, layout.shapes, strict=True)
+    ]
+    scales = np.concatenate(parts, dtype=float)[layout.leaders]
+    if not (scales > 0).all():
+        raise InputError("Every `scale` must be positive.")
+    return scales

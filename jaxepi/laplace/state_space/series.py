@@ -1,0 +1,136 @@
+"""One series as ordinary JAX functions, differentiable to any order in any mode.
+
+This runs the same steps as the kernels through `lax.scan`, for samplers and for inference after a fit.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.laplace.state_space import kernels
+from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, eliminate
+from jaxepi.laplace.state_space.symmetric import unpack
+
+_MODE_TOLERANCE = 1e-10
+_MOST_ITERATIONS = 200
+
+
+class Factor(NamedTuple):
+    """The Hessian H of all the effects, factorised. Vectors over the effects have the shape [time, effect]."""
+
+    log_det: Array  # NaN unless H is positive definite.
+    step: Array
+    gain: Array
+    covariance: Array
+    jacobian: Array  # Of the next state in z.
+
+    def _forward(self, offsets: Array) -> Array:
+        def advance(state: Array, now: Any) -> tuple[Array, Array]:
+            offset, gain, jacobian = now
+            effect = offset + gain @ state
+            return jacobian @ jnp.concatenate([state, effect]), effect
+
+        return lax.scan(advance, jnp.zeros(self.gain.shape[2]), (offsets, self.gain, self.jacobian))[1]
+
+    def newton_step(self) -> Array:
+        return self._forward(self.step)
+
+    def solve(self, vector: Array) -> Array:
+        """H^-1 vector."""
+        (pulled,) = jax.linear_transpose(self._forward, vector)(vector)
+        return self._forward(jnp.einsum("tij,tj->ti", self.covariance, pulled))
+
+    def draw(self, noise: Array) -> Array:
+        """Standard normal noise turned into a draw with covariance H^-1."""
+        return self._forward(jnp.einsum("tij,tj->ti", jnp.linalg.cholesky(self.covariance), noise))
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=["elements", "rows"], meta_fields=["model"])
+class Series:
+    """A model with one series' data. `theta` holds the free parameters; effects have the shape [time, effect]."""
+
+    def __init__(self, model: FlatModel, elements: Any, rows: Any) -> None:
+        self.model, self.elements, self.rows = model, elements, rows
+
+    def roll_out(self, theta: Array, effects: Array) -> tuple[Array, Array]:
+        """The states [time + 1, state], the first one included, and the joint nll."""
+
+        def advance(state: Array, now: Any) -> tuple[Array, Any]:
+            following, cost = self.model.step(jnp.concatenate([state, now[0]]), theta, self.elements, now[1])
+            return following, (following, cost)
+
+        first, prior = self.model.begin(
+            theta, self.elements, jax.tree.map(lambda column: column[0], self.rows)
+        )
+        states, costs = lax.scan(advance, first, (effects, self.rows))[1]
+        return jnp.concatenate([first[None], states]), prior + jnp.sum(costs)
+
+    def joint(self, theta: Array, effects: Array) -> Array:
+        return self.roll_out(theta, effects)[1]
+
+    def factor(self, theta: Array, effects: Array) -> Factor:
+        """Exact at the mode, and to first order in the distance from it."""
+        n, elements = self.model.state_size, self.elements
+        # The sweep needs no derivatives in theta, so it gets a model that closes over it.
+        closed = FlatModel(
+            lambda z, _, *rest: self.model.step(z, theta, *rest), self.model.begin, n, effects.shape[1]
+        )
+        nothing = jnp.zeros(0)
+
+        def retreat(later: CostToGo, now: Any) -> tuple[CostToGo, Any]:
+            z, row = now
+            done = eliminate(closed, nothing, elements, row, z, later)
+            jacobian = jax.jacfwd(lambda z: closed.step(z, nothing, elements, row)[0])(z)
+            policy, log_det = done.policy, jnp.where(done.definite, done.log_det, jnp.nan)
+            return done.cost_to_go, Factor(
+                log_det, policy.step, policy.gain, unpack(policy.covariance), jacobian
+            )
+
+        path = jnp.concatenate([self.roll_out(theta, effects)[0][:-1], effects], axis=1)
+        last = CostToGo(jnp.zeros(n), jnp.zeros(n * (n + 1) // 2), jnp.zeros((n, 0)))
+        factor = lax.scan(retreat, last, (path, self.rows), reverse=True)[1]
+        return factor._replace(log_det=jnp.sum(factor.log_det))
+
+    def mode(self, theta: Array, guess: Array) -> Array:
+        """The effects that minimise the joint nll; NaN if the search from `guess` finds none."""
+        return _mode(self, jnp.asarray(theta, float), jnp.asarray(guess, float))
+
+    def marginal(self, theta: Array, guess: Array) -> Array:
+        effects = self.mode(theta, guess)
+        log_det = self.factor(theta, effects).log_det
+        return self.joint(theta, effects) + (log_det - effects.size * math.log(2 * math.pi)) / 2
+
+
+@jax.custom_jvp
+def _mode(series: Series, theta: Array, guess: Array) -> Array:
+    one = jnp.ones(1, int)
+    theta, elements, rows, guess = jax.tree.map(
+        lambda array: jnp.asarray(array)[..., None], (theta, series.elements, series.rows, guess)
+    )
+    chunk = kernels.Chunk(theta, elements, rows, one * len(guess))
+    search = kernels.Search(one * kernels.SEARCHING, one * 0, jnp.ones(1), jnp.zeros(1))
+    path, search = kernels.find_mode(series.model, chunk, guess, search, _MODE_TOLERANCE, _MOST_ITERATIONS, 0)
+    return jnp.where(search.phase[0] == kernels.FOUND, path[:, series.model.state_size :, 0], jnp.nan)
+
+
+@partial(_mode.defjvp, symbolic_zeros=True)
+def _mode_jvp(values: Any, tangents: Any) -> tuple[Array, Array]:
+    """Newton's step is zero at the mode, and its derivative there is the mode's own."""
+    effects = _mode(*values)
+    leaves, structure = jax.tree.flatten(values[:2])
+    # Leave out what does not move: a missing observation times a zero tangent would be NaN.
+    moving = {
+        position: tangent
+        for position, tangent in enumerate(jax.tree.leaves(tangents[:2]))
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    }
+
+    def newton_step(moved: dict[int, Array]) -> Array:
+        series, theta = jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return series.factor(theta, effects).newton_step()
+
+    return effects, jax.jvp(newton_step, ({position: leaves[position] for position in moving},), (moving,))[1]
