@@ -1,0 +1,5 @@
+import sys
+
+from jaxepi.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,140 @@
+"""The `jaxepi` command: parses, runs one command, saves its result and turns errors into messages."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NoReturn
+
+from jaxepi import __version__
+from jaxepi.errors import InputError, unknown_name
+
+COMMANDS = ("fit", "rt", "mortality", "growth", "scenario", "simulate", "calibrate", "read")
+_WITH_REPORT = ("fit", "rt", "mortality", "growth")
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
+    modules = {
+        name: import_module(f"jaxepi.cli.{name}") for name in commands if find_spec(f"jaxepi.cli.{name}")
+    }
+    examples = "\n".join(_indented(module.EXAMPLE) for module in modules.values())
+    parser = _Parser(
+        prog="jaxepi",
+        description="Fit epidemic models to reported cases and deaths.",
+        epilog=f"examples:\n{examples}\n\n`jaxepi COMMAND --help` lists a command's options.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
+    choices = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    for name, module in modules.items():
+        command = choices.add_parser(
+            name,
+            help=module.HELP.replace("%", "%%"),
+            description=module.HELP,
+            epilog=f"example:\n{_indented(module.EXAMPLE)}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        _add_output_arguments(command, name)
+    return parser
+
+
+def _indented(text: str) -> str:
+    return "\n".join(f"  {line.strip()}" for line in text.strip().splitlines())
+
+
+def _add_output_arguments(parser: argparse.ArgumentParser, command: str) -> None:
+    group = parser.add_argument_group("output")
+    folder = None if command == "read" else Path("results", command)
+    group.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        default=folder,
+        help=f"folder for the results (default: {folder or 'write nothing'})",
+    )
+    group.add_argument("--format", choices=("csv", "parquet"), default="csv", help="of tables (default: csv)")
+    if command in _WITH_REPORT:
+        group.add_argument("--no-report", action="store_true", help="do not write report.html")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and give its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Place names must not stop an ASCII terminal.
+    try:
+        with _termination_as_interrupt():
+            _run(_parse(list(sys.argv[1:] if argv is None else argv)))
+    except InputError as error:
+        print(f"jaxepi: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("\njaxepi: Interrupted. Earlier results are whole.", file=sys.stderr)
+        return _INTERRUPTED
+    except MemoryError:
+        print(
+            "jaxepi: Out of memory. Take fewer places with --place, or days with --through.", file=sys.stderr
+        )
+        return 1
+    return 0
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    if words and not words[0].startswith("-") and words[0] not in COMMANDS:
+        raise unknown_name("command", words[0], COMMANDS)
+    parser = build_parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
+    args, extra = parser.parse_known_args(words or ["--help"])
+    # argparse takes only the first run of file names; the others may follow an option.
+    if hasattr(args, "files") and not any(word.startswith("-") for word in extra):
+        args.files += extra
+    elif extra or args.command is None:
+        hint = f"jaxepi {args.command} --help" if args.command else "jaxepi --help"
+        raise InputError(f"Unknown argument '{(extra or words)[0]}'. See `{hint}`.")
+    return args
+
+
+def _run(args: argparse.Namespace) -> None:
+    from jaxepi.cli.options import say
+    from jaxepi.tables.folder import check_writable
+
+    if args.out is not None:
+        check_writable(args.out)  # Before the work, which may be long.
+    result = import_module(f"jaxepi.cli.{args.command}").run(args)
+    written = []
+    if args.out is not None:
+        attachments = {}
+        if args.command in _WITH_REPORT and not args.no_report and find_spec("jaxepi.figures.report"):
+            attachments["report.html"] = import_module("jaxepi.figures.report").render(result)
+        written = result.save(args.out, format=args.format, attachments=attachments)
+    for line in (*result.run["notes"], result.status_line()):
+        say(line)
+    if written:
+        say(f"Wrote {', '.join(path.name for path in written)} to {os.path.join(args.out, '')}")
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """A job scheduler's SIGTERM gets the same clean-up as Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

@@ -1,0 +1,86 @@
+"""Arguments that several commands share."""
+
+import argparse
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxepi.tables import Counts
+
+_SELECTION: dict[str, dict[str, Any]] = {
+    "through": {"metavar": "DATE", "help": "last day to use, as 2020-08-03"},
+    "place": {
+        "metavar": "NAME",
+        "action": "append",
+        "help": 'keep only this place: "Cook, Illinois", a name, a code or a whole state (repeatable)',
+    },
+    "population": {"metavar": "FILE", "help": "table of populations by place"},
+}
+_READING: dict[str, dict[str, Any]] = {
+    "date_column": {"metavar": "NAME", "help": "column of dates or weeks"},
+    "place_column": {"metavar": "NAME", "action": "append", "help": "column that names places (repeatable)"},
+    "cases_column": {"metavar": "NAME", "help": "column of cases"},
+    "deaths_column": {"metavar": "NAME", "help": "column of deaths"},
+    "imported_column": {"metavar": "NAME", "help": "column of those cases that were infected elsewhere"},
+    "counts": {"choices": ("total", "new"), "help": "whether counts are running totals or new each period"},
+    "gaps": {
+        "choices": ("missing", "covered", "zero"),
+        "help": "a day without a new count is missing (default), covered by the next report, or zero",
+    },
+    "holds": {
+        "choices": ("cases", "deaths"),
+        "action": "append",
+        "help": "what a file holds, where its columns do not say (once for each file, in order)",
+    },
+    "layout": {
+        "choices": ("line-list", "place-columns"),
+        "help": "each row is one case, or each column is one place",
+    },
+    "sum": {"action": "store_true", "help": "add up several rows for one place and day (age groups, sexes)"},
+    "where": {"metavar": "COLUMN=VALUE", "action": "append", "help": "keep only such rows (repeatable)"},
+    "date_order": {"choices": ("dmy", "mdy", "ymd"), "help": "how to read dates such as 01/02/2020"},
+    "weeks": {"choices": ("mmwr", "iso"), "help": "numbered weeks end on Saturday (mmwr) or Sunday (iso)"},
+    "decimal": {
+        "choices": ("point", "comma"),
+        "help": "the decimal mark, which settles numbers such as 1.234",
+    },
+    "encoding": {"metavar": "NAME", "help": "text encoding, such as cp1250"},
+    "sheet": {"metavar": "NAME", "help": "sheet of a workbook, or file in a zip archive"},
+}
+
+
+def add_counts_arguments(parser: argparse.ArgumentParser) -> None:
+    """The files of counts, and every option of `jaxepi.read`."""
+    parser.add_argument(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="table of counts: a path, a URL, - (standard input), nyt or jhu (downloads), example (simulated)",
+    )
+    for title, options in (("selection", _SELECTION), ("reading (ordinary files need none)", _READING)):
+        group = parser.add_argument_group(title)
+        for name, settings in options.items():
+            group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+
+
+def read_counts(args: argparse.Namespace) -> "Counts":
+    """Read and select as the arguments ask, and say what was understood."""
+    from jaxepi.tables import read
+
+    counts = read(args.files, **{name: getattr(args, name) for name in (*_SELECTION, *_READING)})
+    say(counts.summary)
+    return counts
+
+
+def say(text: str) -> None:
+    """Print, and carry on if nobody is listening: `jaxepi fit ... | head` must still write its results."""
+    try:
+        if text:
+            print(text, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

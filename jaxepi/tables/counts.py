@@ -1,0 +1,116 @@
+"""Reported counts on a grid of places and days: what every analysis starts from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxepi.tables.sources import Input
+
+Floats = NDArray[np.float64]
+STREAMS = ("cases", "deaths", "imported")
+
+
+def previous_report(reported: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """For each place and day, the last earlier day with a report, or -1."""
+    days = np.arange(reported.shape[1], dtype=np.int32)
+    previous = np.full(reported.shape, -1, dtype=np.int32)
+    np.maximum.accumulate(np.where(reported, days, np.int32(-1))[:, :-1], axis=1, out=previous[:, 1:])
+    return previous
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """One kind of count as [place, day] arrays, NaN where nothing was reported.
+
+    `new` is the change since the last report, falls included; a place's first total counts as new. `span` is the
+    number of days that a report covers, ending on its own day, and 0 where there is none.
+    """
+
+    total: Floats
+    new: Floats
+    span: NDArray[np.int32]
+
+    @classmethod
+    def from_totals(cls, total: Floats, period_days: int = 1) -> "Stream":
+        reported = ~np.isnan(total)
+        previous = previous_report(reported)
+        before = np.where(previous < 0, 0.0, np.take_along_axis(total, previous, axis=1))
+        since = np.where(previous < 0, period_days, np.arange(total.shape[1], dtype=np.int32) - previous)
+        return cls(total, total - before, (since * reported).astype(np.int32))
+
+    @classmethod
+    def from_new(cls, new: Floats, span: ArrayLike = 1) -> "Stream":
+        reported = ~np.isnan(new)
+        total = np.where(reported, np.nancumsum(new, axis=1), np.nan)
+        return cls(total, new, np.where(reported, span, 0).astype(np.int32))
+
+    def take(self, rows: NDArray[np.intp], days: slice) -> "Stream":
+        return Stream(self.total[rows, days], self.new[rows, days], self.span[rows, days])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """What `jaxepi.read` understood.
+
+    `places` has the input's identifying columns as text ("" where blank), a row for each place; `dates` has every
+    day from the first to the last. Weekly counts (`period_days` 7) sit on the last day of their week.
+    """
+
+    places: pd.DataFrame
+    labels: list[str]
+    dates: pd.DatetimeIndex
+    cases: Stream | None = None
+    deaths: Stream | None = None
+    imported: Stream | None = None
+    population: Floats | None = None
+    period_days: int = 1
+    summary: str = ""
+    inputs: tuple[Input, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return self.summary or f"Counts({len(self.places)} places, {len(self.dates)} days)"
+
+    @property
+    def streams(self) -> dict[str, Stream]:
+        """Those of cases, deaths and imported that the input has."""
+        return {name: stream for name in STREAMS if (stream := getattr(self, name)) is not None}
+
+    def place_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """The identifying columns, then `columns`, each with a value for every place."""
+        return pd.DataFrame({**self.places.to_dict("series"), **columns}, index=self.places.index)
+
+    def daily_table(
+        self, columns: Mapping[str, ArrayLike], keep: ArrayLike, shift_days: int = 0
+    ) -> pd.DataFrame:
+        """The identifying columns, the date plus `shift_days`, then `columns`, where [place, day] `keep` holds."""
+        keep = np.asarray(keep, dtype=bool)
+        rows, days = np.nonzero(keep)
+        table: dict[str, Any] = {name: column.array.take(rows) for name, column in self.places.items()}
+        table["date"] = self.dates.to_numpy()[days] + np.timedelta64(shift_days, "D")
+        table.update({name: np.asarray(values)[keep] for name, values in columns.items()})
+        return pd.DataFrame(table, copy=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each place and period, from the place's first report to its last."""
+        streams = self.streams
+        span = np.maximum.reduce([stream.span for stream in streams.values()])
+        keep = span > 0
+        if self.period_days == 1:
+            keep = np.maximum.accumulate(keep, axis=1) & np.maximum.accumulate(keep[:, ::-1], axis=1)[:, ::-1]
+        absent = np.broadcast_to(np.nan, keep.shape)
+        columns: dict[str, Any] = {
+            f"{kind}_{name}": getattr(streams[name], kind) if name in streams else absent
+            for kind in ("new", "total")
+            for name in ("cases", "deaths")
+        }
+        if self.imported is not None:
+            columns |= {"new_imported": self.imported.new, "total_imported": self.imported.total}
+        columns["days_covered"] = span
+        if self.population is not None:
+            columns["population"] = np.broadcast_to(self.population[:, None], keep.shape)
+        return self.daily_table(columns, keep)

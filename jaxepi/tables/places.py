@@ -1,0 +1,134 @@
+"""Names for places, and finding a place by what a person calls it."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.tables import vocabulary
+from jaxepi.tables.vocabulary import fold
+
+ONLY_SERIES = "All"
+
+_US_STATES = (
+    "al alabama,ak alaska,az arizona,ar arkansas,ca california,co colorado,ct connecticut,de delaware,"
+    "dc district of columbia,fl florida,ga georgia,hi hawaii,id idaho,il illinois,in indiana,ia iowa,ks kansas,"
+    "ky kentucky,la louisiana,me maine,md maryland,ma massachusetts,mi michigan,mn minnesota,ms mississippi,"
+    "mo missouri,mt montana,ne nebraska,nv nevada,nh new hampshire,nj new jersey,nm new mexico,ny new york,"
+    "nc north carolina,nd north dakota,oh ohio,ok oklahoma,or oregon,pa pennsylvania,pr puerto rico,"
+    "ri rhode island,sc south carolina,sd south dakota,tn tennessee,tx texas,ut utah,vt vermont,va virginia,"
+    "wa washington,wv west virginia,wi wisconsin,wy wyoming"
+)
+_STATE_NAMES = {entry[:2]: entry[3:] for entry in _US_STATES.split(",")}
+
+
+def texts(places: pd.DataFrame, column: str) -> list[str]:
+    return ["" if value is None or value != value else str(value) for value in places[column].tolist()]
+
+
+def name_columns(places: pd.DataFrame) -> list[str]:
+    """The columns that hold names and not codes, smallest kind of place first."""
+    names = [
+        column
+        for column in places.columns
+        if not vocabulary.names_codes(column)
+        and not all(re.search(r"\d", text) and " " not in text for text in texts(places, column) if text)
+    ]
+    # Some publishers fill a level that does not apply with X.
+    filled = [column for column in names if set(texts(places, column)) - {"X", ""}]
+    return sorted(filled or names, key=vocabulary.place_level)
+
+
+def fips_column(places: pd.DataFrame) -> str | None:
+    """The column of county FIPS codes, if there is one."""
+    for column in places.columns:
+        if vocabulary.names_fips(column) and any(len(code) == 5 for code in texts(places, column)):
+            return str(column)
+    return None
+
+
+def place_labels(places: pd.DataFrame) -> list[str]:
+    """A distinct display name for each row of identifying columns, such as "Cook, Illinois"."""
+    if places.columns.empty:
+        return [ONLY_SERIES] * len(places)
+    columns = {column: texts(places, column) for column in places.columns}
+    everything = [list(dict.fromkeys(filter(None, row))) for row in zip(*columns.values(), strict=True)]
+    named = [columns[column] for column in name_columns(places)]
+    names = [[text for column in named if (text := column[row])][:2] for row in range(len(places))]
+    labels = [
+        ", ".join(parts or rest[:1]) or "(no name)" for parts, rest in zip(names, everything, strict=True)
+    ]
+    uses = Counter(labels)
+    for row, label in enumerate(labels):
+        if uses[label] > 1 and (rest := [text for text in everything[row] if text not in names[row]]):
+            labels[row] = f"{label} ({', '.join(rest)})"
+    return labels
+
+
+def match_key(text: str, column: str = "") -> str:
+    """The same for "Cook County" and "cook", for "01001" and "1001", and in a state column for "IL" and "Illinois"."""
+    key = fold(re.sub(r"^(\d+)\.0+$", r"\1", text))
+    if key.isdigit():
+        return key.lstrip("0") or "0"
+    if key in _STATE_NAMES and "state" in vocabulary.words(column):
+        return _STATE_NAMES[key]
+    return re.sub(r"(?<=.) (county|parish|borough|census area|municipio)$", "", key) or text
+
+
+def select_places(places: pd.DataFrame, names: str | Iterable[str]) -> NDArray[np.intp]:
+    """The rows that these names stand for, in the table's order.
+
+    A name is a label, a value of any identifying column, several such values with commas between them, or
+    `column=value`. A bare name gives every place that has it; where a state and a county share it, the state.
+    """
+    labels = place_labels(places)
+    by_label = defaultdict(set)
+    for row, label in enumerate(labels):
+        by_label[label].add(row)
+        by_label[fold(label) or label].add(row)
+    named = name_columns(places)
+    # Codes of single places come before the codes of their states, so that 1 or 6 is not taken amiss.
+    codes = sorted(set(places.columns) - set(named), key=lambda c: (not vocabulary.names_fips(c), str(c)))
+    index = {column: _rows_by_key(places, column) for column in [*reversed(named), *codes]}
+    chosen: set[int] = set()
+    for name in map(str, [names] if isinstance(names, str | int) else names):
+        rows = by_label.get(name) or by_label.get(fold(name)) or _by_values(name, index)
+        if not rows:
+            if places.columns.empty:
+                raise InputError(f"Cannot select '{name}': the input is one series, with no place column.")
+            bare = (
+                [] if "," in name else [text for column in places for text in texts(places, column) if text]
+            )
+            raise unknown_name("place", name, dict.fromkeys([*labels, *bare]))
+        chosen |= rows
+    return np.array(sorted(chosen), dtype=np.intp)
+
+
+def _rows_by_key(places: pd.DataFrame, column: str) -> dict[str, set[int]]:
+    rows = defaultdict(set)
+    for row, text in enumerate(texts(places, column)):
+        if text:
+            rows[match_key(text, column)].add(row)
+    return rows
+
+
+def _by_values(name: str, index: dict[str, dict[str, set[int]]]) -> set[int]:
+    def rows(column: str, text: str) -> set[int]:
+        return index[column].get(match_key(text.strip(), column), set())
+
+    wanted, _, value = name.partition("=")
+    for column in index:
+        if found := rows(column, value) if value and fold(wanted) == fold(column) else rows(column, name):
+            return found
+    first, *others = name.split(",")
+    for column in reversed(index) if others else ():
+        found = rows(column, first)
+        for part in others:
+            found = found & set().union(*(rows(other, part) for other in index if other != column))
+        if found:
+            return found
+    return set()

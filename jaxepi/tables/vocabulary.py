@@ -1,0 +1,138 @@
+"""What the words in a column's name say about it."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# From the smallest kind of place to the largest, which is the order of a label.
+_PLACE_LEVELS = (
+    _set("zip zipcode postcode zcta tract neighbourhood neighborhood facility site school village"),
+    _set("city town municipality municip commune borough"),
+    _set("county counties admin2 parish district subregion ltla utla council authority"),
+    _set("place location area locality geography geo jurisdiction entity name department board"),
+    _set("state states province admin1 prefecture canton prname"),
+    _set("region"),
+    _set("country countries nation territory territories"),
+)
+_UNKNOWN_LEVEL = 3
+_CODE_WORDS = _set(
+    "fips code id uid iso iso2 iso3 code3 geoid key abbr abbrev abbreviation nuts nuts2 nuts3 countyfips "
+    "statefips countryterritory"
+)
+_PLACE_FILLERS = _set("and or of the res residence reporting health local combined type alpha 1 2 3 us sub")
+_PLACE_WORDS = frozenset().union(*_PLACE_LEVELS, _CODE_WORDS)
+
+_STREAM_WORDS = {
+    "imported": _set("imported imports importations"),
+    "deaths": _set("deaths death dead deceased died fatalities fatal"),
+    "cases": _set(
+        "cases case confirmed positive positives pos infections infected incidence ilitotal confirm"
+    ),
+}
+_GENERIC_COUNTS = _set("count counts n i value number num total new daily weekly cumulative cum")
+_NEW_WORDS = _set(
+    "new daily weekly incidence incident incid inc increase change ilitotal today "
+    "nuovi nuevos novos nouveaux neue nye nya nieuwe"
+)
+_CUMULATIVE_WORDS = _set("cumulative cum cumul accumulated running acumulados acumulado kumulativ")
+_TOTAL_WORDS = _set("total totals tot totale totali totales")
+_COUNT_FILLERS = _set(
+    "covid covid19 19 cov sars 2 of no reported report lab laboratory by publish published specimen date to all "
+    "flu influenza measles dengue cholera ebola mpox ili"
+)
+_PLAIN_COUNT_WORDS = frozenset().union(
+    *_STREAM_WORDS.values(), _GENERIC_COUNTS, _NEW_WORDS, _CUMULATIVE_WORDS, _TOTAL_WORDS, _COUNT_FILLERS
+)
+_DATE_WORDS = _set("date dates day time timestamp datetime week daterep data datum fecha jour dato dt")
+
+
+def fold(text: str) -> str:
+    """Text without case, accents or punctuation, for comparing names."""
+    if not text.isascii():
+        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+", text.casefold().replace("'", "").replace("\u2019", "")))
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> frozenset[str]:
+    """The words of `newCases`, `NEW_CASES`, `New cases` or `NEWCASES`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
+    return frozenset(part for word in fold(spaced).split() for part in _split_compound(word))
+
+
+def _split_compound(word: str) -> list[str]:
+    known = _PLACE_WORDS | _PLAIN_COUNT_WORDS | {"and", "date", "year", "week", "pop", "data", "ending"}
+    if word in known or len(word) > 40:
+        return [word]
+    for cut in range(len(word) - 2, 2, -1):
+        if word[:cut] in known:
+            rest = _split_compound(word[cut:])
+            if all(part in known or part.isdigit() for part in rest):
+                return [word[:cut], *rest]
+    return [word]
+
+
+def names_places(name: str) -> bool:
+    found = words(name)
+    return bool(found & _PLACE_WORDS) and found <= _PLACE_WORDS | _PLACE_FILLERS
+
+
+def names_codes(name: str) -> bool:
+    return bool(words(name) & _CODE_WORDS)
+
+
+def names_fips(name: str) -> bool:
+    return bool(words(name) & {"fips", "countyfips", "statefips"})
+
+
+def names_state_fips(name: str) -> bool:
+    return names_fips(name) and bool(words(name) & {"state", "statefips"}) and "county" not in words(name)
+
+
+def place_level(name: str) -> int:
+    """Lower for smaller places."""
+    found = words(name) - {"name"}
+    if "type" in found:
+        return len(_PLACE_LEVELS)
+    return next((level for level, known in enumerate(_PLACE_LEVELS) if found & known), _UNKNOWN_LEVEL)
+
+
+def names_dates(name: str) -> bool:
+    return bool(words(name) & _DATE_WORDS)
+
+
+def names_population(name: str) -> bool:
+    found = {re.sub(r"\d+$", "", word) for word in words(name)}
+    subject = {"population", "pop", "popestimate", "inhabitants", "residents"}
+    return bool(found & subject) and found <= subject | {"", "data", "total", "estimate", "est", "size"}
+
+
+def streams_mentioned(text: str) -> list[str]:
+    return [stream for stream, known in _STREAM_WORDS.items() if words(text) & known]
+
+
+def stream_of(name: str) -> str | None:
+    """The stream that a column holds in full. Rates, averages and parts such as `probable_cases` hold none."""
+    mentioned = streams_mentioned(name)
+    if not mentioned or "%" in name or not words(name) <= _PLAIN_COUNT_WORDS:
+        return None
+    # In `confirmed_deaths` and `imported_cases`, the word for cases only qualifies the other.
+    return mentioned[0] if mentioned[:2] != ["imported", "deaths"] else None
+
+
+def is_generic_count(name: str) -> bool:
+    return bool(words(name)) and words(name) <= _GENERIC_COUNTS and "%" not in name
+
+
+def kind_hint(name: str) -> str | None:
+    """`new`, `cumulative`, or `total`, which can also mean a sum over groups."""
+    found = words(name)
+    for hint, known in (("cumulative", _CUMULATIVE_WORDS), ("new", _NEW_WORDS), ("total", _TOTAL_WORDS)):
+        if found & known:
+            return hint
+    return None
