@@ -1,17 +1,15 @@
 """`jaxepi.plot`: any result as a matplotlib figure."""
 
-from __future__ import annotations
-
 import inspect
+import textwrap
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from matplotlib.figure import Figure
+
+from jaxepi.analyses.result import Result
 from jaxepi.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from jaxepi.analyses.result import Result
+from jaxepi.figures.style import GREY, escape
 
 _MODULE_OF_COMMAND = {
     "calibrate": "calibrate",
@@ -30,11 +28,11 @@ def plot(result: Result, kind: str | None = None, **options: Any) -> Figure:
     The figure shows in a notebook, and `figure.savefig(path)` writes it. The options are those of the
     kind: most take `place`, named as in `--place`.
     """
-    command = getattr(result, "command", None)
-    if not isinstance(command, str):
+    if not isinstance(result, Result):
         raise InputError(
             f"plot needs a result, not {type(result).__name__}. Read a saved one with jaxepi.load(folder)."
         )
+    command = result.command
     if command not in _MODULE_OF_COMMAND:
         raise InputError(f"A result of '{command}' has no figures.")
     plots = import_module(f"jaxepi.figures.{_MODULE_OF_COMMAND[command]}").PLOTS
@@ -48,4 +46,9 @@ def plot(result: Result, kind: str | None = None, **options: Any) -> Figure:
         for name in options:
             if name not in names:
                 raise unknown_name(f"option of the {kind} figure", name, names)
-    return plots[kind](result, **options)
+    figure = plots[kind](result, **options)
+    if (credit := result.run.get("credit")) and not figure.get_supxlabel():
+        # A figure travels without its run.json, so it carries the data's credit itself.
+        lines = textwrap.fill(escape(credit), int(16 * figure.get_figwidth()))
+        figure.supxlabel(lines, x=0.01, ha="left", fontsize="x-small", color=GREY)
+    return figure

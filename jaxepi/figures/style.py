@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -23,7 +24,7 @@ BLACK = "#222222"
 GREY = "#8A8A8A"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK)
 
-_LINE_STYLES = ("-", "--", ":", "-.")
+_LINE_STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
 
 class NotebookFigure(Figure):
@@ -64,7 +65,7 @@ def escape(text: object) -> str:
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Colour and dashes for one of several lines, distinct for the first 28."""
+    """Colour and dashes for one of several lines, distinct for the first 35."""
     turn, colour = divmod(index, len(PALETTE))
     return {"color": PALETTE[colour], "linestyle": _LINE_STYLES[turn % len(_LINE_STYLES)]}
 
@@ -95,10 +96,30 @@ def date_axis(panel: Axes) -> None:
 
 def plain_numbers() -> ticker.Formatter:
     """Tick labels such as 0.001 and 10,000, which read better than powers of ten."""
-    return ticker.FuncFormatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:g}")
+
+    def label(value: float, _: int | None) -> str:
+        if abs(value) >= 1000:
+            return f"{value:,.0f}"
+        if 0.99e-6 < abs(value) < 1e-4:
+            return np.format_float_positional(value, precision=3, fractional=False, trim="-")
+        return f"{value:g}"
+
+    return ticker.FuncFormatter(label)
 
 
 def log_axis(panel: Axes) -> None:
     """A logarithmic y axis labelled in plain numbers."""
     panel.set_yscale("log")
-    panel.yaxis.set_major_formatter(plain_numbers())
+    label_log_ticks(panel.yaxis)
+
+
+def label_log_ticks(axis: Axis) -> None:
+    """Label the powers of ten, and on an axis too short to hold two of them, ticks between them as well."""
+    plain = plain_numbers()
+
+    def minor_label(value: float, _: int) -> str:
+        decades = np.ptp(np.log10(axis.get_view_interval()))
+        return plain(value) if decades < 0.7 or (decades < 2 and f"{value:.0e}"[0] in "25") else ""
+
+    axis.set_major_formatter(plain)
+    axis.set_minor_formatter(ticker.FuncFormatter(minor_label))

@@ -1,0 +1,88 @@
+"""The places that a figure shows, named as in `--place`, and their rows in a result's tables."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxepi.analyses.result import Result
+from jaxepi.errors import InputError
+from jaxepi.tables.places import place_labels, select_places
+
+Names = str | Iterable[str] | None
+
+_NO_ESTIMATE = ("too_little_data", "failed")
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """One place of a result. `summary` is its row of `places`, which is row number `position`."""
+
+    label: str
+    position: int
+    summary: pd.Series
+    _result: Result
+    _owners: Callable[[str], NDArray[np.intp]]
+
+    def rows(self, table: str = "daily") -> pd.DataFrame:
+        return self._result.tables[table][self._owners(table) == self.position]
+
+
+def identifiers(result: Result) -> pd.DataFrame:
+    """The identifying columns of `result.places`."""
+    return result.places[result.run["place_columns"]]
+
+
+def some_places(
+    result: Result, place: Names, *, most: int = 8, sizes: ArrayLike | None = None
+) -> list[Place]:
+    """All the named places that have an estimate, or without names the `most` largest. Largest first."""
+    names = identifiers(result)
+    labels = place_labels(names)
+    owners = cache(partial(_owners, result))
+    named = np.arange(len(names)) if place is None else select_places(names, place)
+    if not len(named):
+        raise InputError("Name at least one place.")
+    estimated = named[~result.places["status"].isin(_NO_ESTIMATE).to_numpy()[named]]
+    if not len(estimated):
+        reason = result.places["message"].iloc[named[0]]
+        if len(named) == 1:
+            raise InputError(f"{labels[named[0]]} has no estimate to draw. {reason}")
+        raise InputError(f"None of the {len(named)} places has an estimate. {labels[named[0]]}: {reason}")
+
+    sizes = _sizes(result, owners) if sizes is None else np.asarray(sizes, dtype=float)
+    ranked = estimated[np.argsort(-np.nan_to_num(sizes[estimated]), kind="stable")]
+    shown = ranked[:most] if place is None else ranked
+    return [Place(labels[row], int(row), result.places.iloc[row], result, owners) for row in shown]
+
+
+def one_place(result: Result, place: Names) -> Place:
+    """The named place, or without a name the largest that has an estimate."""
+    found = some_places(result, place, most=1)
+    if len(found) > 1:
+        examples = " or ".join(f"'{each.label}'" for each in found[:3])
+        raise InputError(
+            f"{place!r} matches {len(found)} places, and this figure shows one, such as {examples}."
+        )
+    return found[0]
+
+
+def _owners(result: Result, table: str) -> NDArray[np.intp]:
+    """For each row of a table, its place's row number in `places`."""
+    names, rows = identifiers(result), result.tables[table]
+    if names.columns.empty:
+        return np.zeros(len(rows), dtype=np.intp)
+    return pd.MultiIndex.from_frame(names).get_indexer(pd.MultiIndex.from_frame(rows[names.columns]))
+
+
+def _sizes(result: Result, owners: Callable[[str], NDArray[np.intp]]) -> NDArray[np.float64]:
+    """Each place's final count, as far as the result holds it."""
+    if "total" in result.places:
+        return result.places["total"].to_numpy(float)
+    sizes = np.zeros(len(result.places))
+    if "cases" in result.tables.get("daily", ()):
+        np.fmax.at(sizes, owners("daily"), result.daily["cases"].to_numpy(float))
+    return sizes
