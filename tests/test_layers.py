@@ -1,0 +1,117 @@
+"""No import runs upward, and the engines know nothing of pandas or files. Imports inside functions count."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import jaxepi
+
+PACKAGE = Path(jaxepi.__file__).parent
+LAYERS = [
+    {"__init__", "errors", "status", "runtime"},
+    {"batch"},
+    {"laplace", "abc_smc"},
+    {"models"},
+    {"tables"},
+    {"analyses"},
+    {"figures"},
+    {"cli"},
+    {"__main__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+TABLE_LIBRARIES = {"pandas", "pyarrow", "openpyxl", "csv"}
+FORBIDDEN_LIBRARIES = {
+    **{
+        name: TABLE_LIBRARIES | {"matplotlib"}
+        for name in [*LAYERS[0], "batch", "laplace", "abc_smc", "models"]
+    },
+    "tables": {"jax", "jaxlib", "optax", "diffrax", "matplotlib"},
+    "analyses": {"matplotlib"},
+}
+SLOW_LIBRARIES = {"scipy", "matplotlib", "diffrax", "dask", "distributed", "openpyxl"}
+
+
+def imported_names(source, package):
+    """The full dotted name of everything imported, by a statement or by `import_module` with a literal."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            name = node.args[0]
+            name = name.values[0] if isinstance(name, ast.JoinedStr) else name
+            if isinstance(name, ast.Constant):
+                yield resolve_name(name.value, package)
+
+
+def layer_of(name):
+    """The layer that holds a dotted name in jaxepi, seeing through the package's lazy exports."""
+    first = [*name.split("."), "__init__"][1]
+    home = (jaxepi._EXPORTS | jaxepi._MODULES).get(first, first).partition(".")[0]
+    return home if home in HEIGHT else "__init__"
+
+
+def faults(layer, source, package):
+    for name in imported_names(source, package):
+        library = name.partition(".")[0]
+        if library in FORBIDDEN_LIBRARIES.get(layer, ()):
+            yield name
+        elif library == "jaxepi":
+            other = layer_of(name)
+            is_sibling_engine = {layer, other} == {"laplace", "abc_smc"}
+            brings_jax = layer == "tables" and other in {"batch", "laplace", "abc_smc", "models"}
+            if HEIGHT[other] > HEIGHT[layer] or is_sibling_engine or brings_jax:
+                yield name
+
+
+def test_every_module_keeps_to_its_layer():
+    found = []
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if parts[0] == "data":  # a wheel carries the example's generator
+            continue
+        assert parts[0] in HEIGHT, f"{path} belongs to no layer"
+        package = ".".join(["jaxepi", *parts[:-1]])
+        found += [f"{'/'.join(parts)}: {name}" for name in faults(parts[0], path.read_text("utf-8"), package)]
+    assert found == []
+
+
+@pytest.mark.parametrize(
+    ("layer", "source"),
+    [
+        ("laplace", "def f():\n    from jaxepi.models import county"),
+        ("laplace", "from ..tables import read"),
+        ("models", "from jaxepi import fit"),
+        ("models", "import pandas as pd"),
+        ("tables", "import jax.numpy"),
+        ("tables", "from jaxepi.models.county import step"),
+        ("analyses", "import_module(f'jaxepi.figures.{name}')"),
+    ],
+)
+def test_the_check_sees_each_way_of_importing(layer, source):
+    assert len(list(faults(layer, source, f"jaxepi.{layer}"))) == 1
+
+
+@pytest.mark.parametrize("package", ["analyses", "models", "figures", "cli"])
+def test_packages_import_nothing_by_themselves(package):
+    assert list(imported_names((PACKAGE / package / "__init__.py").read_text("utf-8"), "jaxepi")) == []
+
+
+@pytest.mark.parametrize(
+    ("statement", "unwanted"),
+    [
+        ("import jaxepi.cli.main", {"jax", "pandas", "numpy"} | SLOW_LIBRARIES),
+        ("from jaxepi import read", {"jax"} | SLOW_LIBRARIES),
+        ("from jaxepi import fit", SLOW_LIBRARIES),
+    ],
+)
+def test_start_up_loads_only_what_it_needs(statement, unwanted):
+    script = f"{statement}; import sys; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert unwanted & set(loaded.split()) == set()
