@@ -1,6 +1,7 @@
 """Many independent problems at once: workers, devices, progress and compiled programs."""
 
+from jaxepi.batch.groups import groups_by_length, lane_count
 from jaxepi.batch.pool import Pool, map_chunks, workers
 from jaxepi.batch.program import Program, current_device
 
-__all__ = ["Pool", "Program", "current_device", "map_chunks", "workers"]
+__all__ = ["Pool", "Program", "current_device", "groups_by_length", "lane_count", "map_chunks", "workers"]

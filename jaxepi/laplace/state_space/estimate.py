@@ -7,19 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi.batch import map_chunks
+from jaxepi.batch import groups_by_length, workers
 from jaxepi.laplace.fit import Fit
 from jaxepi.laplace.optimiser import Indices, minimise
 from jaxepi.laplace.parameters import Floats, Parameters
 from jaxepi.laplace.state_space.data import Panel
 from jaxepi.laplace.state_space.objective import Kernels, Modes, SeriesObjective
-from jaxepi.laplace.state_space.series import Series
 from jaxepi.laplace.state_space.shapes import Shape
 from jaxepi.laplace.state_space.stage import FlatModel
 from jaxepi.laplace.verdict import judge
-
-_CPU_LANES, _GPU_LANES = 32, 1024
-_CHUNKS_IN_A_GROUP = 8
 
 
 class Settings(NamedTuple):
@@ -30,30 +26,25 @@ class Settings(NamedTuple):
     effect_shape: Shape
 
 
-def lanes_for(count: int) -> int:
-    if count == 1:
-        return 1
-    return _CPU_LANES if jax.default_backend() == "cpu" else _GPU_LANES
-
-
 def estimate(
     settings: Settings, parameters: Parameters, panel: Panel, effects: Floats, progress: bool
 ) -> Fit:
-    order = np.argsort(-panel.lengths, kind="stable")
-    size = settings.kernels.lanes * _CHUNKS_IN_A_GROUP
-    groups = [order[start : start + size] for start in range(0, len(order), size)]
     fit_group = partial(_fit_group, settings, parameters, panel, effects)
-    if len(groups) == 1:
-        fit = fit_group(np.arange(len(order)))
-    else:
-        fits = map_chunks(
-            fit_group, groups, progress="Fitting" if progress else None, sizes=list(map(len, groups))
-        )
-        fit = _joined(fits, np.argsort(order))
+    with workers() as pool:
+        groups = groups_by_length(panel.lengths, pool.size)
+        if len(groups) == 1:
+            fit = fit_group(np.arange(len(panel.lengths)))
+        else:
+            label, sizes = "Fitting" if progress else None, list(map(len, groups))
+            fits = pool.map(fit_group, groups, progress=label, sizes=sizes)
+            fit = _joined(fits, np.argsort(np.concatenate(groups)))
 
-    def series(index: int) -> Series:
+    def series(index: int) -> Any:
+        from jaxepi.laplace.inference.series_problem import SeriesProblem
+
         rows = jax.tree.map(lambda column: column[index, : panel.lengths[index]], panel.rows)
-        return Series(settings.model, parameters.elements[index], rows)
+        own = (array[[index]] for array in (parameters.elements, parameters.lower, parameters.upper))
+        return SeriesProblem(settings, Parameters(parameters.layout, *own), rows, fit[index])
 
     return replace(fit, _problem=series)
 
@@ -103,7 +94,7 @@ def _paths(
     states_se, effects_se = spread_out(*(np.sqrt(np.maximum(variance, 0)) for variance in variances))
     return dict(
         effects=effects, effects_se=effects_se, states=states, states_se=states_se, final_covariance=final
-    )  # noqa: C408
+    )
 
 
 def _joined(fits: list[Fit], order: Indices) -> Fit:

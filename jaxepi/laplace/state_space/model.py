@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.batch import Program
+from jaxepi.batch import Program, lane_count
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.laplace.fit import Fit
 from jaxepi.laplace.parameters import Bounds, Fixed, Floats, Layout, Tied, arrange
 from jaxepi.laplace.state_space import kernels
 from jaxepi.laplace.state_space.data import Panel, as_arrays, panel_of
-from jaxepi.laplace.state_space.estimate import Settings, estimate, lanes_for
+from jaxepi.laplace.state_space.estimate import Settings, estimate
 from jaxepi.laplace.state_space.objective import Kernels
 from jaxepi.laplace.state_space.series import Series
 from jaxepi.laplace.state_space.shapes import Shape, flatten
@@ -102,7 +102,7 @@ class StateSpaceModel:
         capacity = max(_SMALLEST_CAPACITY, 2 ** math.ceil(math.log2(steps)))
         exact = programs[2] if hessian == "exact" else None
         settings = Settings(
-            Kernels(programs[0], programs[1], exact, lanes or lanes_for(count), capacity),
+            Kernels(programs[0], programs[1], exact, lanes or (lane_count() if count > 1 else 1), capacity),
             {
                 "max_step": max_step,
                 "max_evaluations": max_evaluations,

@@ -1,0 +1,174 @@
+"""The county model for every place of a table."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxepi.analyses.result import Result
+from jaxepi.batch import groups_by_length, workers
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.models import county_fit
+from jaxepi.models.county_fit import Attempt, Estimates, Group
+from jaxepi.models.county_series import Outline, outline
+from jaxepi.status import Status, labels
+from jaxepi.tables import Counts, read
+
+_SIGMAS = ("sigma_eta", "sigma_beta", "sigma_mu", "sigma_cases", "sigma_deaths")
+_ESTIMATES = ("nll", *_SIGMAS, *(f"log_{name}_se" for name in _SIGMAS[:3]), "median_beta", "median_mu")
+_ERROR_ESTIMATES = ("log_sigma_cases_se", "log_sigma_deaths_se")
+_RATES = ("log_beta", "log_beta_se", "log_mu", "log_mu_se")
+_CURVES = (*_RATES, "log_fitted_cases", "log_fitted_deaths", "log_fitted_cases_se", "log_fitted_deaths_se")
+
+
+def fit(
+    data: Any,
+    *,
+    through: Any = None,
+    place: str | Sequence[str] | None = None,
+    form: Literal["published", "printed"] = "published",
+    recovery: float = 0.0,
+    free_errors: bool = False,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Estimate each place's daily growth rate of cumulative cases (beta) and its mortality rate (mu).
+
+    `data` is anything that `read` takes. The `published` form is the one behind the paper's table; the `printed`
+    form follows its equations and takes a daily `recovery` rate. `free_errors` also estimates the two observation
+    errors. The result has the tables `places` and `daily`.
+    """
+    _check_options(form, recovery)
+    counts = read(data, through=through, place=place)
+    if counts.cases is None:
+        raise InputError(
+            "The county model needs cases, and the input has none. Name them with --cases-column."
+        )
+    cases = counts.cases.total
+    deaths = counts.deaths.total if counts.deaths else np.broadcast_to(np.nan, cases.shape)
+    places = outline(cases, deaths)
+    tried = (places.most_cases >= county_fit.FEWEST_CASES) & (places.days >= county_fit.FEWEST_DAYS)
+    estimates = Estimates(
+        {name: np.full(len(cases), np.nan) for name in (*_ESTIMATES, *_ERROR_ESTIMATES, "attempt")},
+        {name: np.full(cases.shape, np.nan) for name in _CURVES},
+    )
+    estimates.places["status"] = np.full(len(cases), Status.TOO_LITTLE_DATA.value)
+    with workers(scheduler) as pool:
+        members = _share_out(places, tried, pool.size)
+        groups = (
+            Group(
+                cases[rows],
+                deaths[rows],
+                bool(places.with_deaths[rows[0]]),
+                form == "printed",
+                recovery,
+                free_errors,
+            )
+            for rows in members
+        )
+        label, sizes = "Fitting places" if progress else None, list(map(len, members))
+        fitted = pool.map(county_fit.fit_group, groups, progress=label, sizes=sizes)
+    for rows in members:
+        _collect(estimates, rows, fitted.pop(0))
+    tables = {
+        "places": _place_table(counts, places, estimates.places, free_errors),
+        "daily": _daily_table(counts, places, estimates, cases, deaths),
+    }
+    options = {"form": form, "recovery": recovery, "free_errors": free_errors}
+    return Result.of("fit", tables, options=options, counts=counts)
+
+
+def _check_options(form: str, recovery: float) -> None:
+    if form not in ("published", "printed"):
+        raise unknown_name("form", form, ("published", "printed"))
+    if not 0 <= recovery < 0.9:
+        raise InputError(f"The recovery rate is a share of cases a day, from 0 to below 0.9, not {recovery}.")
+    if recovery and form == "published":
+        raise InputError("The published form has no recovery. Use --form printed with --recovery.")
+
+
+def _share_out(places: Outline, tried: NDArray[np.bool_], worker_count: int) -> list[NDArray[np.intp]]:
+    """Groups of one variant each. The variants take turns, so that their programs compile side by side."""
+    turns = []
+    for rows in (np.flatnonzero(tried & places.with_deaths), np.flatnonzero(tried & ~places.with_deaths)):
+        turns += [
+            (turn, rows[group])
+            for turn, group in enumerate(groups_by_length(places.days[rows], worker_count))
+        ]
+    return [rows for _, rows in sorted(turns, key=lambda pair: pair[0])]
+
+
+def _collect(estimates: Estimates, rows: NDArray[np.intp], group: Estimates) -> None:
+    estimates.places["status"][rows] = status = group.places.pop("status")
+    usable = status <= Status.REGULARISED
+    for kept, new in ((estimates.places, group.places), (estimates.daily, group.daily)):
+        for name, column in new.items():
+            kept[name][rows[usable]] = column[usable]
+
+
+def _place_table(counts: Counts, places: Outline, estimates: dict[str, Any], free_errors: bool) -> Any:
+    started = places.days > 0
+    columns = {
+        "status": labels(estimates["status"]),
+        "variant": np.where(places.with_deaths, "full", "cases_only"),
+        "start": np.where(places.mid_epidemic, "mid_epidemic", "first_case"),
+        "days": places.days,
+        "p0": places.p0,
+        **{name: estimates[name] for name in _ESTIMATES + _ERROR_ESTIMATES * free_errors},
+        "first_date": counts.dates[places.first_day].where(started).to_numpy(),
+        "message": _messages(places, estimates),
+    }
+    if counts.population is not None:
+        columns["population"] = counts.population
+    return counts.place_table(columns)
+
+
+def _messages(places: Outline, estimates: dict[str, Any]) -> NDArray[np.object_]:
+    messages = np.full(len(places.days), "", dtype=object)
+    for i in np.flatnonzero(estimates["status"] != Status.CONVERGED):
+        match estimates["status"][i]:
+            case Status.BOUNDARY:
+                floored = [name for name in _SIGMAS if estimates[name][i] < 1.001 * county_fit.SIGMA_FLOOR]
+                messages[i] = (
+                    f"Ran to zero and held at {county_fit.SIGMA_FLOOR}, with no standard error: {', '.join(floored)}. "
+                    "The bands leave out that source of variation."
+                )
+            case Status.REGULARISED:
+                held = estimates["attempt"][i] == Attempt.HELD_AT_POOLED
+                remedy = "are held at typical values" if held else "were estimated with weak priors"
+                messages[i] = (
+                    f"The likelihood has no usable maximum, so the sigmas {remedy}. "
+                    "Check the counts for falls, jumps or long flat runs."
+                )
+            case Status.TOO_LITTLE_DATA:
+                messages[i] = (
+                    f"Too little to fit (cases: {places.most_cases[i]:.0f}, days: {places.days[i]}). An estimate is "
+                    f"assured from {county_fit.ASSURED_CASES} cases and {county_fit.ASSURED_DAYS} days."
+                )
+            case _:
+                messages[i] = (
+                    "No rates fit these counts. Check that they are running totals, and look for typing slips."
+                )
+    return messages
+
+
+def _daily_table(counts: Counts, places: Outline, estimates: Estimates, cases: Any, deaths: Any) -> Any:
+    """Every day of every place from its first case, so that places without an estimate still show their data."""
+    day = np.arange(len(counts.dates))
+    since_first = day - places.first_day[:, None]
+    table = counts.daily_table(
+        {"cases": cases, "deaths": deaths}, (since_first >= 0) & (since_first < places.days[:, None])
+    )
+    curves = {name: estimates.daily.pop(name)[day < places.days[:, None]] for name in _CURVES}
+    with np.errstate(over="ignore"):
+        columns = {
+            **{name: curves[name] for name in _RATES},
+            "fitted_cases": np.exp(curves["log_fitted_cases"]),
+            "fitted_deaths": np.exp(curves["log_fitted_deaths"]),
+            "doubling_days": math.log(2) * np.exp(-curves["log_beta"]),
+            **{name: curves[name] for name in _CURVES[-2:]},
+            **{name: table.pop(name) for name in ("cases", "deaths")},
+        }
+    return table.assign(**columns)

@@ -1,0 +1,168 @@
+"""Fits the county model to a group of places, and finds an answer for those where maximum likelihood has none."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxepi.batch import lane_count
+from jaxepi.laplace.fit import Fit
+from jaxepi.models.county import POOLED_SIGMAS, county_model, prior
+from jaxepi.models.county_series import Floats, first_effects, outline, rows_of
+from jaxepi.status import Status
+
+PAPER_SIGMAS = {"log_sigma_eta": 0.2, "log_sigma_beta": 0.3, "log_sigma_mu": 0.3}
+OBSERVATION_SIGMAS = {"log_sigma_cases": math.log(1.25), "log_sigma_deaths": math.log(1.1)}
+SIGMA_FLOOR, SIGMA_CEILING = 1e-3, 5.0
+FEWEST_CASES, FEWEST_DAYS = 3, 5  # Below these no fit is tried.
+ASSURED_CASES, ASSURED_DAYS = 10, 14  # From these on, a place is regularised rather than given up.
+
+_ROUGH_SE = {"log_sigma_eta": 0.05, "log_sigma_beta": 0.2, "log_sigma_mu": 0.25}
+_VANISHING_SIGMA = 0.02
+_FLAT_SE = 5.0  # Of a log sigma: the data cannot tell it from zero.
+_LARGEST_TYPICAL_RATE = 2.0  # A day. Beyond this, beta and mu are cancelling each other.
+
+
+class Attempt(IntEnum):
+    """The ways to fit a place, in order of preference."""
+
+    FROM_POOLED = 0
+    FROM_PAPER = 1  # Or with a vanishing sigma held at the floor.
+    WITH_PRIORS = 2
+    HELD_AT_POOLED = 3
+
+
+class Group(NamedTuple):
+    """Places of one variant. Totals are [place, day], NaN where not reported."""
+
+    cases: Floats
+    deaths: Floats
+    with_deaths: bool
+    printed: bool
+    recovery: float
+    free_errors: bool
+
+
+@dataclass
+class Estimates:
+    """`places` has an array [place] and `daily` an array [place, day since the first case] for each output."""
+
+    places: dict[str, NDArray[Any]]
+    daily: dict[str, Floats]
+
+
+def fit_group(group: Group) -> Estimates:
+    fitter = _Fitter(group)
+    everyone = np.arange(len(group.cases))
+    fit = fitter.fit(everyone, np.full(len(everyone), Attempt.FROM_POOLED))
+    estimates = fitter.estimates(fit, everyone, np.full(len(everyone), Attempt.FROM_POOLED))
+    troubled = np.flatnonzero(estimates.places["status"] > Status.BOUNDARY)
+    if not troubled.size:
+        return estimates
+    # Lanes are free when so few places are left, so the remaining attempts all run at once.
+    later = list(Attempt)[1:]
+    which, attempts = np.tile(troubled, len(later)), np.repeat(later, len(troubled))
+    wanted = fitter.assured[which] | (attempts == Attempt.FROM_PAPER)
+    which, attempts = which[wanted], attempts[wanted]
+    vanishing = {name: fitter.is_vanishing(fit, name)[which] for name in fitter.free}
+    retried = fitter.estimates(fitter.fit(which, attempts, vanishing), which, attempts)
+    usable = np.flatnonzero(retried.places["status"] <= Status.REGULARISED)
+    places, first = np.unique(which[usable], return_index=True)
+    for kept, new in ((estimates.places, retried.places), (estimates.daily, retried.daily)):
+        for name, column in kept.items():
+            column[places] = new[name][usable[first]]
+    return estimates
+
+
+class _Fitter:
+    def __init__(self, group: Group) -> None:
+        self.group, self.outline = group, outline(group.cases, group.deaths)
+        self.rows = rows_of(group.cases, group.deaths if group.with_deaths else None, self.outline.first_day)
+        self.effects = first_effects(self.rows, self.outline, group.recovery)
+        self.model = county_model(printed=group.printed, with_deaths=group.with_deaths)
+        self.effects |= {
+            name: np.zeros_like(group.cases) for name in self.model.effect if name not in self.effects
+        }
+        absent = () if group.with_deaths else ("log_sigma_mu", "log_sigma_deaths")
+        self.sigmas = [name for name in (*POOLED_SIGMAS, *OBSERVATION_SIGMAS) if name not in absent]
+        self.free = [name for name in self.sigmas if group.free_errors or name in POOLED_SIGMAS]
+        self.assured = (self.outline.most_cases >= ASSURED_CASES) & (self.outline.days >= ASSURED_DAYS)
+
+    def fit(self, which: NDArray[np.intp], attempts: NDArray[Any], vanishing: Any = None) -> Fit:
+        params = {
+            "x0": self.outline.x0[which],
+            "recovery": np.full(len(which), self.group.recovery),
+            "prior_weight": (attempts >= Attempt.WITH_PRIORS).astype(float),
+        }
+        if self.group.with_deaths:
+            params |= {"d0": self.outline.d0[which], "p0": self.outline.p0[which]}
+        bounds = {}
+        for name in self.sigmas:
+            pooled = (POOLED_SIGMAS | OBSERVATION_SIGMAS)[name]
+            start = np.where(attempts == Attempt.FROM_PAPER, PAPER_SIGMAS.get(name, pooled), pooled)
+            if name in self.free:
+                floored = (attempts == Attempt.FROM_PAPER) & (vanishing[name] if vanishing else False)
+                held = attempts >= (Attempt.HELD_AT_POOLED if name in POOLED_SIGMAS else Attempt.WITH_PRIORS)
+                lower = np.where(held, pooled, SIGMA_FLOOR)
+                upper = np.where(held | floored, lower, SIGMA_CEILING)
+                bounds[name] = np.log(lower), np.log(upper)
+            params[name] = np.log(start)
+        rows, effects = jax.tree.map(lambda column: column[which], (self.rows, self.effects))
+        return self.model.fit(
+            params,
+            rows,
+            lengths=self.outline.days[which],
+            effects=effects,
+            fixed=[name for name in params if name not in self.free],
+            bounds=bounds,
+            per_series=list(params),
+            scale={name: _ROUGH_SE.get(name, 0.1) for name in self.free},
+            hessian="differences",
+            max_step=0.7,  # The likelihood is unbounded far away; the wanted optimum is a local one.
+            max_evaluations=100 if self.group.free_errors or self.group.printed else 30,
+            tolerance=1e-7,
+            lanes=lane_count(),
+        )
+
+    def is_vanishing(self, fit: Fit, name: str) -> NDArray[np.bool_]:
+        small = fit.params[name] < math.log(_VANISHING_SIGMA)
+        return small & ~(fit.params_se[name] < _FLAT_SE)
+
+    def estimates(self, fit: Fit, which: NDArray[np.intp], attempts: NDArray[Any]) -> Estimates:
+        places = {"nll": fit.nll - prior(fit.params), "attempt": attempts.copy()}
+        for name in self.sigmas:
+            places[name.removeprefix("log_")] = np.exp(fit.params[name])
+            places[f"{name}_se"] = fit.params_se[name]
+        daily = {}
+        for rate, effect, count, state in (("beta", "b", "cases", "x"), ("mu", "m", "deaths", "d")):
+            if effect in fit.effects:
+                daily[f"log_{rate}"], daily[f"log_{rate}_se"] = fit.effects[effect], fit.effects_se[effect]
+                daily[f"log_fitted_{count}"] = fit.states[state]
+                daily[f"log_fitted_{count}_se"] = fit.states_se[state]
+                places[f"median_{rate}"] = _median_rate(fit.effects[effect], fit.lengths)
+        places["status"] = self._status(fit, places, which, attempts)
+        return Estimates(places, daily)
+
+    def _status(
+        self, fit: Fit, places: dict[str, Any], which: NDArray[np.intp], attempts: Any
+    ) -> NDArray[Any]:
+        sound = (fit.status <= Status.BOUNDARY) & (places["median_beta"] < _LARGEST_TYPICAL_RATE)
+        for name in self.free:
+            on_floor = fit.params[name] <= math.log(SIGMA_FLOOR) + 1e-9
+            sound &= (fit.params[name] < math.log(SIGMA_CEILING) - 1e-9) & (
+                on_floor | ~self.is_vanishing(fit, name)
+            )
+            if name == "log_sigma_eta" and not self.group.printed:
+                sound &= ~on_floor  # That is the unbounded direction, not an optimum.
+        found = np.where(attempts >= Attempt.WITH_PRIORS, Status.REGULARISED, fit.status)
+        return np.where(sound, found, np.where(self.assured[which], Status.FAILED, Status.TOO_LITTLE_DATA))
+
+
+def _median_rate(log_rates: Floats, days: NDArray[np.intp]) -> Floats:
+    ordered = np.sort(log_rates, axis=1)  # The NaNs past each place's end go last.
+    middle = np.take_along_axis(ordered, np.stack([(days - 1) // 2, days // 2], axis=1), axis=1)
+    return np.exp(np.minimum(middle, 100)).mean(axis=1)
