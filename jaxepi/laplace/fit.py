@@ -2,15 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxepi.errors import InputError, unknown_name
 from jaxepi.laplace.optimiser import Optimum
-from jaxepi.laplace.parameters import Parameters
+from jaxepi.laplace.parameters import FIXED, Floats, Parameters
+from jaxepi.laplace.summary import summarise
 from jaxepi.laplace.verdict import Verdict
 from jaxepi.status import Status
+
+# Inference is imported when it is used, since some of it needs SciPy.
+if TYPE_CHECKING:
+    from jaxepi.laplace.inference.checks import Consistency, LikelihoodRatio
+    from jaxepi.laplace.inference.derived import Derived
+    from jaxepi.laplace.inference.problem import Problem
+    from jaxepi.laplace.inference.profile import Profile
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,8 +45,9 @@ class Fit:
     states_se: Any = None
     final_covariance: Any = None  # Of the last state, flattened.
     lengths: Any = None
+    structure: str | None = None  # `Model` only: what was found of the random effects' Hessian.
     # Gives the problem behind one series, for inference after the fit.
-    _problem: Callable[[int], Any] | None = field(default=None, compare=False)
+    _problem: Callable[[int], "Problem"] | None = field(default=None, compare=False)
 
     @classmethod
     def _of(cls, parameters: Parameters, optimum: Optimum, verdict: Verdict, **rest: Any) -> "Fit":
@@ -60,11 +71,114 @@ class Fit:
         one = {
             entry.name: jax.tree.map(lambda array: array[index], getattr(self, entry.name))
             for entry in fields(self)
-            if entry.name not in ("free", "_problem")
+            if entry.name not in ("free", "structure", "_problem")
         }
+        for name in ("params", "params_se"):  # JAX sorted the names.
+            one[name] = {key: one[name][key] for key in self.params}
         one["status"] = Status(one["status"])
         if self.lengths is not None:
             for name in ("effects", "effects_se", "states", "states_se"):
                 one[name] = jax.tree.map(lambda array: array[: self.lengths[index]], one[name])
         problem = self._problem
         return replace(self, **one, _problem=problem and (lambda _: problem(index)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The estimates are pickled, and the compiled model is not."""
+        return vars(self) | {"_problem": None}
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> str:
+        """The verdict and a table of estimates."""
+        return summarise(self)
+
+    @property
+    def aic(self) -> Any:
+        return 2 * self.nll + 2 * len(self.free)
+
+    def likelihood_ratio_test(self, smaller: "Fit") -> "LikelihoodRatio":
+        """The chi-squared test of a model nested in this one, fitted to the same data."""
+        from jaxepi.laplace.inference.checks import likelihood_ratio
+
+        if np.shape(self.nll) != np.shape(smaller.nll):
+            raise InputError("The two fits must be of the same series.")
+        failed = (self.status == Status.FAILED) | (smaller.status == Status.FAILED)
+        if np.ndim(failed) == 0 and failed:
+            raise InputError("A failed fit has no maximum likelihood to compare. See its message.")
+        gain = np.where(failed, np.nan, smaller.nll - self.nll)
+        return likelihood_ratio(gain, len(self.free) - len(smaller.free))
+
+    def derive(
+        self,
+        function: Callable[[dict[str, Any]], Any],
+        *,
+        bias_correct: bool = False,
+        covariance: bool = False,
+    ) -> "Derived":
+        """Any JAX function of parameters and random effects, with standard errors by the delta method.
+
+        It is given one dict of both; that of a state-space model has the entries "effects" and "states".
+        """
+        from jaxepi.laplace.inference.derived import derive
+
+        return derive(
+            self._solved(), self.covariance, function, bias_correct=bias_correct, covariance=covariance
+        )
+
+    def draw(self, count: int = 1000, *, seed: int = 0) -> dict[str, Any]:
+        """Draws of parameters and random effects from their joint normal approximation, on the first axis."""
+        from jaxepi.laplace.inference.derived import draw
+
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise InputError(f"The number of draws must be a whole number above zero, not {count}.")
+        return draw(self._solved(), self.covariance, count, seed)
+
+    def profile(self, name: str, *, level: float = 0.95, at: ArrayLike | None = None) -> "Profile":
+        """The profile likelihood interval of a parameter such as "beta[2]", and the curve at the values `at`."""
+        from jaxepi.laplace.inference.profile import profile
+
+        if not 0 < level < 1:
+            raise InputError(f"The level must lie between 0 and 1, such as 0.95, not {level}.")
+        problem = self._solved()
+        layout = problem.parameters.layout
+        slots = dict(zip(layout.every_label, layout.slots, strict=True))
+        if (slot := slots.get(name.replace(", ", ","))) is None:
+            raise unknown_name("parameter", name, slots)
+        if slot == FIXED:
+            raise InputError(f"'{name}' is fixed, so it has no profile.")
+        return profile(problem, slot, self.nll, self.covariance, level, at)
+
+    def residuals(
+        self, name: str | None = None, *, kind: Literal["gaussian", "count"] = "gaussian", seed: int = 0
+    ) -> Floats:
+        """One-step-ahead residuals of `data[name]`, whose density must be wrapped in `densities.if_observed`."""
+        from jaxepi.laplace.inference.residuals import residuals
+
+        return residuals(self._solved(), name, kind, seed)
+
+    def check_consistency(
+        self,
+        simulate: Callable[[dict[str, Any], np.random.Generator], Any],
+        *,
+        simulations: int = 100,
+        seed: int = 0,
+    ) -> "Consistency":
+        """Test for bias from the Laplace approximation.
+
+        `simulate(params, generator)` draws new random effects and returns the entries of the data that follow.
+        """
+        from jaxepi.laplace.inference.checks import check_consistency
+
+        return check_consistency(self._solved(), simulate, simulations, seed)
+
+    def _solved(self) -> "Problem":
+        if np.ndim(self.nll):
+            raise InputError("This fit holds many series. Pick one first, as in fit[0].")
+        if self.status == Status.FAILED:
+            raise InputError(f"The fit failed, so nothing can be inferred from it. {self.message}")
+        if self._problem is None:
+            raise InputError(
+                "This fit was pickled, which drops its model. Fit again, starting from its estimates."
+            )
+        return self._problem(0)

@@ -38,13 +38,15 @@ class Layout:
         return first[slots != FIXED]
 
     @property
+    def every_label(self) -> list[str]:
+        return [
+            label for pair in zip(self.names, self.shapes, strict=True) for label in element_labels(*pair)
+        ]
+
+    @property
     def labels(self) -> list[str]:
         """The free parameters' names, such as `beta[2]`."""
-        every = [
-            f"{name}[{','.join(map(str, index))}]" if index else name
-            for name, shape in zip(self.names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+        every = self.every_label
         return [every[element] for element in self.leaders]
 
     def split(self, elements: Any) -> dict[str, Any]:
@@ -116,7 +118,7 @@ def arrange(
     """
     if not isinstance(params, Mapping):
         raise InputError(f"Parameters must be a dict of numbers or arrays, not {type(params).__name__}.")
-    masks = fixed if isinstance(fixed, Mapping) else dict.fromkeys(_names(fixed), True)
+    masks = fixed_masks(fixed)
     tied, bounds, per_problem = tied or {}, bounds or {}, _names(per_problem)
     for name in (*masks, *tied, *bounds, *per_problem):
         if name not in params:
@@ -148,6 +150,14 @@ def arrange(
     if (crossed := (lower > upper).any(axis=0)).any():
         raise InputError(f"The lower bound of '{layout.labels[crossed.argmax()]}' is above its upper bound.")
     return Parameters(layout, columns(params, np.nan, "starting value"), lower, upper)
+
+
+def fixed_masks(fixed: Fixed | None) -> Mapping[str, Any]:
+    return fixed if isinstance(fixed, Mapping) else dict.fromkeys(_names(fixed), True)
+
+
+def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
 
 
 def _names(names: Iterable[str] | None) -> list[str]:

@@ -1,0 +1,1 @@
+"""The Laplace approximation for any joint negative log likelihood."""

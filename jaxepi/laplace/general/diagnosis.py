@@ -1,0 +1,71 @@
+"""Say why there is no marginal likelihood at the starting values."""
+
+import jax
+import numpy as np
+from scipy.sparse import diags_array, eye_array
+from scipy.sparse.linalg import splu
+
+from jaxepi.laplace.general.objective import MarginalObjective
+from jaxepi.laplace.parameters import Floats
+
+_MOST_NAMED = 4
+
+
+def explain_start(objective: MarginalObjective, theta: Floats) -> str:
+    kernels, inputs, structure = objective.kernels, objective.inputs, jax.device_get(objective.structure)
+    joint, result = kernels.joint, objective.latest
+    value, (by_theta, by_effect) = jax.jit(jax.value_and_grad(kernels.f, (0, 1)))(
+        theta, objective.start, inputs
+    )
+
+    def effects(weight: Floats) -> list[str]:
+        chosen = np.flatnonzero(weight > 0.3 * weight.max(initial=0))
+        more = [f"{len(chosen) - _MOST_NAMED} more"] if len(chosen) > _MOST_NAMED else []
+        return [joint.effects.label(slot) for slot in chosen[:_MOST_NAMED]] + more
+
+    def not_finite(gradient: jax.Array) -> list[str]:
+        return [
+            label
+            for label, x in zip(joint.layout.labels, np.asarray(gradient), strict=True)
+            if not np.isfinite(x)
+        ]
+
+    involved = not_finite(by_theta) + effects(~np.isfinite(np.asarray(by_effect)))
+    if involved or not np.isfinite(value):
+        holes = [
+            jax.tree_util.keystr(path)
+            for path, leaf in jax.tree.leaves_with_path(joint.form.join(inputs.arrays))
+            if isinstance(leaf, jax.Array) and not np.isfinite(leaf).all()
+        ]
+        what = "gradient of the nll" if np.isfinite(value) else "nll"
+        where = f", in the terms with {', '.join(involved)}" if involved else ""
+        if holes:
+            advice = f"data{holes[0]} has NaN or infinite values: leave them out with densities.if_observed."
+        else:
+            advice = "Start where every SD is positive and every logarithm and root is defined."
+        return f"The {what} is not finite at the starting values{where}. {advice}"
+    if structure is None or np.isfinite(result.value):
+        return f"The gradient is not finite at the starting values, along {', '.join(not_finite(result.gradient))}."
+    if not result.fits:
+        return "The nll's second derivatives are inconsistent. Check any custom derivative and index out of range."
+
+    values = np.asarray(jax.jit(kernels.hessian)(theta, result.mode, inputs, structure))
+    diagonal = values[: structure.size]
+    if not np.isfinite(values).all():
+        culprits = ", ".join(effects(~np.isfinite(diagonal)))
+        return f"The second derivative of the nll is not finite for the random effect {culprits}."
+    weight = np.abs(np.asarray(result.step))
+    if (diagonal <= 0).any():
+        weight = diagonal <= 0
+    else:
+        # Inverse iteration finds the flattest direction.
+        scale = diags_array(diagonal**-0.5)
+        scaled = scale @ structure.pattern.matrix(values) @ scale
+        solve = splu((scaled + 1e-10 * eye_array(structure.size)).tocsc()).solve
+        direction = solve(solve(structure.probe))
+        if direction @ (scaled @ direction) < 1e-10 * (direction @ direction):
+            weight = np.abs(direction)
+    return (
+        f"The random effects have no proper mode at the starting values: the nll is flat or keeps falling along "
+        f"{', '.join(effects(weight))}. Give them a proper density, or fix them."
+    )

@@ -1,0 +1,159 @@
+"""The Laplace approximation and its derivatives, as compiled programs.
+
+With f the joint nll, u its mode and H its Hessian in u, the marginal nll is f + log det H / 2 - n log(2 pi) / 2.
+The determinant's derivative is the inverse of H on H's own pattern, contracted with the derivative of H, and u
+moves with the parameters by the implicit function theorem. Nothing is differentiated through Newton's method.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.batch import Program
+from jaxepi.laplace.general.joint import Inputs, Joint
+from jaxepi.laplace.general.newton import find_mode
+from jaxepi.laplace.general.structure import Structure
+from jaxepi.laplace.solvers.base import log_determinant
+from jaxepi.laplace.stirling import HALF_LOG_TWO_PI
+
+# Rounding can leave a singular Hessian barely positive; its inverse, at unit diagonal, is then this large.
+_SINGULAR = 1e14
+
+
+class Evaluation(NamedTuple):
+    value: Array  # NaN unless a proper mode was found and the structure fits
+    gradient: Array
+    mode: Array
+    variance: Array  # of each effect, given the parameters
+    step: Array
+    fits: Array
+
+
+class Kernels:
+    """The programs of one model at one set of shapes, and the structure last found for it."""
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint = joint
+        self.structure: Structure | None = None
+        self.f = jax.jit(joint.__call__)
+        self.multiply = Program(self._multiply)
+        self.evaluate = Program(self._evaluate)
+        self.curvature = Program(self._curvature)
+        self.sensitivity = Program(self._sensitivity)
+        self.marginal = Program(self._marginal)
+
+    def _score(self, theta: Array, u: Array, inputs: Inputs) -> Array:
+        return jax.grad(self.f, 1)(theta, u, inputs)
+
+    def _product(self, theta: Array, u: Array, inputs: Inputs) -> Callable[[Array], Array]:
+        return lambda vector: jax.jvp(lambda u: self._score(theta, u, inputs), (u,), (vector,))[1]
+
+    def hessian(self, theta: Array, u: Array, inputs: Inputs, structure: Structure) -> Array:
+        return structure.hessian(self._product(theta, u, inputs))
+
+    def _multiply(self, theta: Array, u: Array, inputs: Inputs, vectors: Array) -> tuple[Array, Array]:
+        return self.f(theta, u, inputs), jax.vmap(self._product(theta, u, inputs))(vectors)
+
+    def _gradient(self, theta: Array, u: Array, inputs: Inputs, structure: Structure) -> tuple[Array, Any]:
+        values, pull_back = jax.vjp(lambda theta, u: self.hessian(theta, u, inputs, structure), theta, u)
+        log_det, factors, inverse = structure.solver.invert(values)
+        direct, through_mode = pull_back(inverse / 2)
+        adjoint = structure.solver.solve(factors, through_mode)
+
+        def lagrangian(theta: Array) -> Array:
+            value, slope = jax.jvp(lambda u: self.f(theta, u, inputs), (u,), (adjoint,))
+            return value - slope
+
+        return direct + jax.grad(lagrangian)(theta), (values, log_det, factors, inverse)
+
+    def _evaluate(
+        self, theta: Array, start: Array, inputs: Inputs, structure: Structure | None
+    ) -> Evaluation:
+        if structure is None:
+            value, gradient = jax.value_and_grad(self.f)(theta, start, inputs)
+            return Evaluation(value, gradient, start, start, start, jnp.array(True))
+        u, converged, step = find_mode(lambda u: self.f(theta, u, inputs), start, structure)
+        gradient, (values, log_det, factors, inverse) = self._gradient(theta, u, inputs, structure)
+        fits = structure.fits(values, self._product(theta, u, inputs))
+        value = self.f(theta, u, inputs) + log_det / 2 - len(u) * HALF_LOG_TWO_PI
+        is_sound = converged & fits & _is_regular(structure, values, factors)
+        return Evaluation(jnp.where(is_sound, value, jnp.nan), gradient, u, inverse[: len(u)], step, fits)
+
+    def _sensitivity(self, theta: Array, u: Array, inputs: Inputs, structure: Structure) -> Array:
+        """The mode's derivative [parameter, effect]."""
+        _, factors = structure.solver.factor(self.hessian(theta, u, inputs, structure))
+
+        def along(direction: Array) -> Array:
+            pull = jax.jvp(lambda theta: self._score(theta, u, inputs), (theta,), (direction,))[1]
+            return -structure.solver.solve(factors, pull)
+
+        return jax.lax.map(along, jnp.eye(len(theta)))
+
+    def _curvature(self, theta: Array, u: Array, inputs: Inputs, structure: Structure | None) -> Any:
+        """The exact Hessian of the marginal nll, a row at a time to bound the memory, and the sensitivity."""
+        if structure is None:
+            return jax.hessian(self.f)(theta, u, inputs), jnp.zeros((len(theta), 0))
+
+        def row(direction: tuple[Array, Array]) -> Array:
+            return jax.jvp(lambda *at: self._gradient(*at, inputs, structure)[0], (theta, u), direction)[1]
+
+        sensitivity = self._sensitivity(theta, u, inputs, structure)
+        return jax.lax.map(row, (jnp.eye(len(theta)), sensitivity)), sensitivity
+
+    def _marginal(self, theta: Array, start: Array, inputs: Inputs, structure: Structure | None) -> Any:
+        """The marginal nll with derivatives of any order in parameters and data, the mode, and `fits`."""
+        if structure is None:
+            return self.f(theta, start, inputs), start, jnp.array(True)
+        held_theta, start, held_inputs = jax.lax.stop_gradient((theta, start, inputs))
+        found, converged, _ = find_mode(lambda u: self.f(held_theta, u, held_inputs), start, structure)
+        held_values = self.hessian(held_theta, found, held_inputs, structure)
+        fits = structure.fits(held_values, self._product(held_theta, found, held_inputs))
+        is_regular = _is_regular(structure, held_values, structure.solver.factor(held_values)[1])
+        u = _implicit_mode(self, theta, inputs, found, structure)
+        log_det = log_determinant(structure.solver, self.hessian(theta, u, inputs, structure))
+        value = self.f(theta, u, inputs) + log_det / 2 - len(u) * HALF_LOG_TWO_PI
+        # A product, so that the derivatives are NaN too.
+        return value * jnp.where(converged & fits & is_regular, 1.0, jnp.nan), found, fits
+
+
+def _is_regular(structure: Structure, values: Array, factors: Any) -> Array:
+    scale = jnp.sqrt(values[: structure.size])
+    return jnp.linalg.norm(scale * structure.solver.solve(factors, scale * structure.probe)) < _SINGULAR
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit_mode(
+    kernels: Kernels, theta: Array, inputs: Inputs, found: Array, structure: Structure
+) -> Array:
+    """`found`, with the derivatives that it has as the mode."""
+    return found
+
+
+def _implicit_mode_jvp(kernels: Kernels, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    theta, inputs, _, structure = primals
+    u = _implicit_mode(kernels, *primals)
+    # Only inputs that are really perturbed take part: a zero times the slope at a missing value is NaN.
+    leaves, tree = jax.tree.flatten((theta, inputs))
+    changes = tree.flatten_up_to(tangents[:2])
+    moving = [
+        i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)
+    ]
+
+    def score(*moved: Array) -> Array:
+        replaced = dict(zip(moving, moved, strict=True))
+        theta, inputs = tree.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+        return kernels._score(theta, u, inputs)
+
+    pull = jax.jvp(score, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+    _, factors = structure.solver.factor(jax.lax.stop_gradient(kernels.hessian(theta, u, inputs, structure)))
+    product = kernels._product(theta, u, inputs)
+    return u, -jax.lax.custom_linear_solve(
+        product, pull, lambda _, vector: structure.solver.solve(factors, vector), symmetric=True
+    )
+
+
+_implicit_mode.defjvp(_implicit_mode_jvp, symbolic_zeros=True)

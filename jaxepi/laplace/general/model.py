@@ -1,0 +1,157 @@
+"""A model stated as one joint negative log likelihood."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.laplace.fit import Fit
+from jaxepi.laplace.general import survey
+from jaxepi.laplace.general.diagnosis import explain_start
+from jaxepi.laplace.general.joint import EffectLayout, Inputs, Joint, flatten, split_data
+from jaxepi.laplace.general.kernels import Kernels
+from jaxepi.laplace.general.objective import MarginalObjective
+from jaxepi.laplace.general.problem import GeneralProblem
+from jaxepi.laplace.optimiser import minimise
+from jaxepi.laplace.parameters import Bounds, Fixed, Layout, Tied, arrange, fixed_masks
+from jaxepi.laplace.verdict import judge
+
+
+class Model:
+    """`nll(params, data)` is the joint negative log likelihood, written with `jax.numpy`.
+
+    `params` is a dict of arrays, and those named in `random` are integrated out by the Laplace approximation.
+    A model keeps its compiled programs, so reuse it for new data of the same shapes.
+    """
+
+    def __init__(self, nll: Callable[[dict[str, Any], Any], Any], *, random: Collection[str] = ()) -> None:
+        if not callable(nll):
+            raise InputError(f"A model needs a function nll(params, data), not {type(nll).__name__}.")
+        self.nll = nll
+        self.random = (random,) if isinstance(random, str) else tuple(random or ())
+        self._kernels: dict[Joint, Kernels] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kernels": {}}
+
+    def fit(
+        self,
+        params: Mapping[str, ArrayLike],
+        data: Any = None,
+        *,
+        fixed: Fixed | None = None,
+        tied: Tied | None = None,
+        bounds: Bounds | None = None,
+        hessian: Literal["exact", "differences"] = "exact",
+        max_step: float = np.inf,
+    ) -> Fit:
+        """Maximise the marginal likelihood from the starting values in `params`, random effects included.
+
+        `fixed` lists names to hold at their starting values, or maps names to masks. `tied` maps names to a label
+        for each element, and equal labels share one value. `bounds` maps names to (lower, upper).
+        `hessian="differences"` suits an nll that JAX cannot differentiate often enough.
+        """
+        if hessian not in ("exact", "differences"):
+            raise unknown_name("kind of hessian", hessian, ["exact", "differences"])
+        outer, inner = self._separate(params)
+        fixed, tied = fixed_masks(fixed), tied or {}
+        for name in (*fixed, *tied, *(bounds or ())):
+            if name not in params:
+                raise unknown_name("parameter", name, params)
+            if name in inner and name in (bounds or ()):
+                raise InputError(
+                    f"'{name}' is a random effect, so it cannot have bounds. Transform it instead."
+                )
+        parameters = arrange(outer, fixed=_among(fixed, outer), tied=_among(tied, outer), bounds=bounds)
+        effects, effect_elements = _arrange_effects(inner, _among(fixed, inner), _among(tied, inner))
+        kernels, arrays = self._compiled(parameters.layout, effects, data)
+        inputs = jax.device_put(Inputs(parameters.elements[0], effect_elements, arrays))
+        start = effect_elements[effects.leaders()]
+        structure = survey.structure_near(kernels, parameters.start[0], start, inputs)
+        objective = MarginalObjective(
+            kernels, parameters, inputs, start, structure, exact_hessian=hessian == "exact"
+        )
+        optimum = minimise(objective, parameters.start, parameters.lower, parameters.upper, max_step=max_step)
+        verdict = judge(optimum, parameters.layout.labels)
+
+        mode = se = np.full((1, len(start)), np.nan)
+        if objective.best is None:
+            verdict.message[0] = explain_start(objective, optimum.theta[0])
+        else:
+            carried = ((verdict.covariance[0] @ objective.sensitivity) * objective.sensitivity).sum(0)
+            mode, se = objective.start[None], np.sqrt(np.asarray(objective.best.variance) + carried)[None]
+        problem = GeneralProblem(
+            objective, optimum.theta[0], partial(self._compiled, parameters.layout, effects)
+        )
+        return Fit._of(
+            parameters,
+            optimum,
+            verdict,
+            effects=jax.tree.map(lambda x: x[None], effects.unpack(mode[0], effect_elements)),
+            effects_se=jax.tree.map(lambda x: x[None], effects.unpack(se[0], effect_elements * np.nan)),
+            structure=objective.structure and objective.structure.solver.describe(),
+            _problem=lambda _: problem,
+        )[0]
+
+    def marginal_nll(self, params: Mapping[str, ArrayLike], data: Any = None) -> Array:
+        """The nll with the random effects integrated out; their values in `params` only start the inner search.
+
+        It works under `jit`, `vmap`, `grad` and `hessian`, and is NaN where there is no proper mode.
+        """
+        outer, inner = self._separate(params)
+        theta, start = flatten(outer), flatten(inner)
+        layout = Layout(tuple(outer), _shapes(outer), tuple(range(len(theta))))
+        kernels, arrays = self._compiled(layout, EffectLayout(tuple(inner), _shapes(inner)), data)
+        point = theta, start, Inputs(np.zeros(len(theta)), np.zeros(0), arrays)
+        values = survey.known(point)
+        if values is not None:
+            structure = kernels.structure or survey.structure_near(kernels, *values)
+            while True:
+                value, *check = kernels.marginal(*point, structure)
+                mode, fits = survey.known(check) or (start, True)
+                if fits or structure is None:
+                    return value
+                if (structure := survey.widen(kernels, structure, values[0], mode, values[2])) is None:
+                    return value
+        structure = survey.structure_while_tracing(kernels, *point)
+        # The barrier stops XLA from spending seconds on folding large constant indices.
+        return kernels.marginal(*point, jax.lax.optimization_barrier(structure))[0]
+
+    def _separate(self, params: Mapping[str, ArrayLike]) -> tuple[dict[str, Any], dict[str, Any]]:
+        if not isinstance(params, Mapping):
+            raise InputError(f"Parameters must be a dict of numbers or arrays, not {type(params).__name__}.")
+        for name in self.random:
+            if name not in params:
+                known = ", ".join(params) or "none"
+                raise InputError(
+                    f"The random effect '{name}' needs starting values in params, which has: {known}."
+                )
+        return {k: v for k, v in params.items() if k not in self.random}, {k: params[k] for k in self.random}
+
+    def _compiled(self, layout: Layout, effects: EffectLayout, data: Any) -> tuple[Kernels, list[Any]]:
+        form, arrays = split_data(data)
+        joint = Joint(self.nll, layout, effects, form)
+        if joint not in self._kernels:
+            self._kernels[joint] = Kernels(joint)
+        return self._kernels[joint], arrays
+
+
+def _among(options: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name in names}
+
+
+def _shapes(params: Mapping[str, Any]) -> tuple[tuple[int, ...], ...]:
+    return tuple(np.shape(value) for value in params.values())
+
+
+def _arrange_effects(effects: dict[str, Any], fixed: Fixed, tied: Tied) -> tuple[EffectLayout, Any]:
+    for name, value in effects.items():
+        if np.asarray(value).dtype.kind not in "biuf" or not np.isfinite(value).all():
+            raise InputError(f"The starting values of the random effect '{name}' must be finite numbers.")
+    slots = arrange(effects, fixed=fixed, tied=tied).layout.slots if fixed or tied else None
+    return EffectLayout(tuple(effects), _shapes(effects), slots), flatten(effects)

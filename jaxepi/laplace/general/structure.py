@@ -1,0 +1,102 @@
+"""A sparse Hessian from a few Hessian-vector products, by giving columns that never clash one colour."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse import csr_array
+
+from jaxepi.laplace.solvers.base import Indices, Pattern, Solver, take
+from jaxepi.laplace.solvers.choice import choose_solver, is_nearly_full
+
+_MOST_COLOURS_AT_ONCE = 128
+_MOST_ELEMENTS_AT_ONCE = 2_000_000
+_MISMATCH = 1e-8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Structure:
+    """Entry k of the Hessian is element rows[k] of its product with the colour of columns[k]."""
+
+    solver: Solver
+    rows: Indices
+    columns: Indices
+    colour: Indices
+    sources: Indices  # of each entry in the flattened [colour, row]
+    probe: Any  # a fixed random vector
+    colours: int = field(metadata={"static": True})
+    colours_at_once: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, pattern: Pattern, *, data_size: int = 0) -> "Structure":
+        """`data_size` stands for the memory that one product takes."""
+        size = pattern.size
+        if is_nearly_full(pattern):
+            pattern = Pattern.full(size)
+            rows, columns, colour = pattern.rows, pattern.columns, np.arange(size)
+        else:
+            rows, columns, colour = _colour(pattern)
+        colours = int(colour.max()) + 1
+        most = int(np.clip(_MOST_ELEMENTS_AT_ONCE // max(size, data_size), 1, _MOST_COLOURS_AT_ONCE))
+        batches = -(-colours // most)
+        at_once = -(-colours // batches)
+        probe = np.random.default_rng(0).normal(size=size)
+        sources = colour[columns] * size + rows
+        return cls(choose_solver(pattern), rows, columns, colour, sources, probe, batches * at_once, at_once)
+
+    @property
+    def size(self) -> int:
+        return len(self.colour)
+
+    @property
+    def pattern(self) -> Pattern:
+        return Pattern(self.size, np.maximum(self.rows, self.columns), np.minimum(self.rows, self.columns))
+
+    def seed(self, colour: Array) -> Array:
+        return jnp.asarray(self.colour == colour, float)
+
+    def hessian(self, multiply: Callable[[Array], Array]) -> Array:
+        """The entries of the matrix whose product with a vector is `multiply`."""
+        products = jax.vmap(lambda colour: multiply(self.seed(colour)))
+        colours = jnp.arange(self.colours)
+        if self.colours == self.colours_at_once:
+            return take(products(colours).ravel(), self.sources)
+        batches = colours.reshape(-1, self.colours_at_once)
+        return take(jax.lax.map(jax.checkpoint(products), batches).ravel(), self.sources)
+
+    def fits(self, values: Array, multiply: Callable[[Array], Array]) -> Array:
+        """False if a random product shows an entry outside the pattern. Non-finite values prove nothing."""
+        rows, columns, below = self.rows[self.size :], self.columns[self.size :], values[self.size :]
+        # Scaling makes the test independent of the units of each effect.
+        scale = jnp.sqrt(jnp.abs(values[: self.size]))
+        probe = self.probe / jnp.where(scale > 0, scale, 1.0)
+        terms = jnp.concatenate([values[: self.size] * probe, below * probe[columns], below * probe[rows]])
+        targets = jnp.concatenate([jnp.arange(self.size), rows, columns])
+        product = jnp.zeros(self.size).at[targets].add(terms)
+        magnitude = jnp.zeros(self.size).at[targets].add(jnp.abs(terms))
+        return ~jnp.any(jnp.abs(product - multiply(probe)) > _MISMATCH * (magnitude + scale))
+
+
+def _colour(pattern: Pattern) -> tuple[Indices, Indices, Indices]:
+    """The row and column from which to read each entry, and the colour of each column.
+
+    Symmetry lets an entry be read from the emptier of its two rows, so a full row costs one colour, not n.
+    """
+    graph = pattern.matrix()
+    degree = np.diff(graph.indptr)
+    swap = degree[pattern.rows] > degree[pattern.columns]
+    rows = np.where(swap, pattern.columns, pattern.rows)
+    columns = np.where(swap, pattern.rows, pattern.columns)
+    clashes = csr_array((np.ones(len(rows), np.float32), (columns, rows)), shape=graph.shape) @ graph
+    clashes = (clashes + clashes.T).tocsr()
+    colour = np.full(pattern.size, -1)
+    starts = clashes.indptr.tolist()
+    for column in np.argsort(-(degree > 2 * np.median(degree)).astype(int), kind="stable").tolist():
+        taken = set(colour[clashes.indices[starts[column] : starts[column + 1]]].tolist())
+        colour[column] = next(free for free in range(len(taken) + 1) if free not in taken)
+    return rows, columns, colour

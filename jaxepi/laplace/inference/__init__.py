@@ -1,0 +1,1 @@
+"""What follows a fit, written once for both ways of stating a model."""

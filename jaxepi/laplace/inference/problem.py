@@ -1,0 +1,73 @@
+"""What inference needs from one fitted series."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.laplace.optimiser import Objective
+from jaxepi.laplace.parameters import Floats, Parameters
+
+ONLY = np.arange(1)  # Picks the one problem of an objective.
+
+
+class Curvature(NamedTuple):
+    """The Hessian H of the joint nll in the random effects, factorised."""
+
+    solve: Callable[[Array], Array]
+    draw: Callable[[Array], Array]  # From standard normal noise, with covariance inv(H).
+
+
+class Problem(Protocol):
+    """`theta` is the vector of free parameters, and `u` that of all random effects."""
+
+    parameters: Parameters
+    theta: Floats
+    mode: Floats
+    data: Any
+
+    def objective(self, data: Any) -> Objective:
+        """The marginal nll of data with the same shapes, with the inner search starting at `mode`."""
+
+    def unpack(self, theta: Array, u: Array) -> dict[str, Any]:
+        """The dict that users' functions are given."""
+
+    def joint(self, theta: Array, u: Array) -> Array: ...
+
+    def curvature(self, theta: Array, u: Array) -> Curvature: ...
+
+    def sparse_inverse(self, function: Callable[[Array], Array]) -> tuple[Array, Array] | None:
+        """Rows w and s with sum(w' G s) = trace(inv(H) G), for G both H's derivatives and the Hessians of
+        `function` at the mode. None if that takes as many rows as there are effects.
+        """
+
+
+def sensitivity(problem: Problem, curvature: Curvature, theta: Array, u: Array) -> Array:
+    """The mode's derivative [parameter, effect]."""
+    pull = jax.jacfwd(jax.grad(problem.joint, 1))(theta, u)
+    return -jax.vmap(curvature.solve)(pull.T)
+
+
+def with_columns(data: Any, columns: Any) -> Any:
+    """The data with some entries replaced, or all of it if it is no dict."""
+    if not isinstance(data, Mapping):
+        return _like(data, columns, "the data")
+    if not isinstance(columns, Mapping):
+        raise InputError(f"The data is a dict, so new data must be one too, not {type(columns).__name__}.")
+    for name in columns:
+        if name not in data:
+            raise unknown_name("entry of the data", name, data)
+    return {**data, **{name: _like(data[name], new, f"'{name}'") for name, new in columns.items()}}
+
+
+def _like(old: Any, new: Any, what: str) -> Any:
+    def convert(old: Any, new: Any) -> Any:
+        if np.shape(new) != np.shape(old):
+            raise InputError(f"New values of {what} have the shape {np.shape(new)}, not {np.shape(old)}.")
+        # An unchanged type saves compiling again.
+        return np.asarray(new, np.result_type(old, np.asarray(new))) if hasattr(old, "dtype") else new
+
+    return jax.tree.map(convert, old, new)

@@ -1,0 +1,84 @@
+"""What every solver offers. A matrix is the vector of its entries on and below the diagonal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+Indices = NDArray[np.integer]
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where a symmetric matrix may be non-zero: the diagonal in order, then the entries below it."""
+
+    size: int
+    rows: Indices
+    columns: Indices
+
+    @classmethod
+    def of(cls, size: int, rows: Indices, columns: Indices) -> "Pattern":
+        """From entries on either side of the diagonal, in any order and with repeats."""
+        high, low = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
+        high, low = np.divmod(np.unique((high * size + low)[high != low]), size)
+        return cls(size, np.r_[:size, high].astype(np.int32), np.r_[:size, low].astype(np.int32))
+
+    @classmethod
+    def full(cls, size: int) -> "Pattern":
+        rows, columns = np.tril_indices(size, -1)
+        return cls(size, np.r_[:size, rows].astype(np.int32), np.r_[:size, columns].astype(np.int32))
+
+    def union(self, other: "Pattern") -> "Pattern":
+        return Pattern.of(self.size, np.r_[self.rows, other.rows], np.r_[self.columns, other.columns])
+
+    def matrix(self, values: Any = None) -> Any:
+        """The whole symmetric matrix in SciPy's CSR form, by default with ones as entries."""
+        from scipy.sparse import csr_array
+
+        values = np.ones(len(self.rows), np.float32) if values is None else np.asarray(values)
+        below = slice(self.size, None)
+        places = np.r_[self.rows, self.columns[below]], np.r_[self.columns, self.rows[below]]
+        return csr_array((np.r_[values, values[below]], places), shape=(self.size, self.size))
+
+
+class Solver:
+    """A pytree of index arrays. A matrix that is not positive definite gives a log determinant of NaN."""
+
+    def factor(self, values: Array) -> tuple[Array, Any]:
+        """The log determinant and the factors."""
+        raise NotImplementedError
+
+    def solve(self, factors: Any, vector: Array) -> Array:
+        raise NotImplementedError
+
+    def draw(self, factors: Any, noise: Array) -> Array:
+        """Turn standard normal noise into a draw whose covariance is the matrix's inverse."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        raise NotImplementedError
+
+    def invert(self, values: Array) -> tuple[Array, Any, Array]:
+        """`factor`, and the log determinant's gradient: the inverse on the pattern, doubled off the diagonal."""
+        (log_det, factors), gradient = jax.value_and_grad(self.factor, has_aux=True)(values)
+        return log_det, factors, gradient
+
+
+@jax.custom_jvp
+def log_determinant(solver: Solver, values: Array) -> Array:
+    return solver.factor(values)[0]
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Solver, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    log_det, _, gradient = primals[0].invert(primals[1])
+    return log_det, gradient @ tangents[1]
+
+
+def take(vector: Array, index: Any) -> Array:
+    """`vector[index]`, with zero for an index past the end, which is how padding is marked."""
+    return jnp.asarray(vector).at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)

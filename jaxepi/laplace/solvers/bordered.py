@@ -1,0 +1,69 @@
+"""A banded matrix with a few full rows and columns, which are eliminated last."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.laplace.solvers.banded import Banded, BandLayout
+from jaxepi.laplace.solvers.base import Indices, Pattern, Solver, take
+from jaxepi.laplace.solvers.dense import inverse_and_log_det
+
+
+def without(pattern: Pattern, border: Indices) -> tuple[Pattern, Indices]:
+    """The pattern among the other variables, and the places of its entries in the whole."""
+    is_kept = np.ones(pattern.size, bool)
+    is_kept[border] = False
+    renumber = np.cumsum(is_kept, dtype=np.int32) - 1
+    kept = np.flatnonzero(is_kept[pattern.rows] & is_kept[pattern.columns]).astype(np.int32)
+    return Pattern(int(is_kept.sum()), renumber[pattern.rows[kept]], renumber[pattern.columns[kept]]), kept
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bordered(Solver):
+    core: Banded
+    core_entries: Indices
+    border_entries: Indices  # [border, core variables then border variables]
+    order: Indices  # core variables, then border variables
+    places: Indices  # the inverse of order
+
+    @classmethod
+    def plan(cls, pattern: Pattern, border: Indices, layout: BandLayout) -> "Bordered":
+        core, core_entries = without(pattern, border)
+        order = np.r_[core_entries[: core.size], border].astype(np.int32)
+        count = len(pattern.rows)
+        numbered = pattern.matrix(np.arange(1, count + 1))[border].toarray()[:, order]
+        border_entries = np.where(numbered > 0, numbered - 1, count).astype(np.int32)
+        return cls(Banded.plan(core, layout), core_entries, border_entries, order, np.argsort(order))
+
+    def factor(self, values: Array) -> tuple[Array, Any]:
+        core_log_det, core = self.core.factor(take(values, self.core_entries))
+        coupling, corner = self._split(take(values, self.border_entries))
+        multiplier = jax.vmap(partial(self.core.solve, core))(coupling)
+        inverse, log_det = inverse_and_log_det(corner - multiplier @ coupling.T)
+        return core_log_det + log_det, (core, multiplier, inverse)
+
+    def solve(self, factors: Any, vector: Array) -> Array:
+        core, multiplier, inverse = factors
+        inner, outer = self._split(take(vector, self.order))
+        return self._join(self.core.solve(core, inner), inverse @ (outer - multiplier @ inner), multiplier)
+
+    def draw(self, factors: Any, noise: Array) -> Array:
+        core, multiplier, inverse = factors
+        inner, outer = self._split(noise)
+        return self._join(self.core.draw(core, inner), jnp.linalg.cholesky(inverse) @ outer, multiplier)
+
+    def _split(self, array: Array) -> tuple[Array, Array]:
+        size = len(self.core.places)
+        return array[..., :size], array[..., size:]
+
+    def _join(self, inner: Array, outer: Array, multiplier: Array) -> Array:
+        return take(jnp.concatenate([inner - outer @ multiplier, outer]), self.places)
+
+    def describe(self) -> str:
+        return f"{self.core.describe()} with {len(self.border_entries)} global"

@@ -1,0 +1,53 @@
+"""Pick the cheapest solver for a pattern. Costs are rough counts of elementwise operations."""
+
+import numpy as np
+
+from jaxepi.laplace.solvers.banded import Banded, BandLayout
+from jaxepi.laplace.solvers.base import Indices, Pattern, Solver
+from jaxepi.laplace.solvers.bordered import Bordered, without
+from jaxepi.laplace.solvers.dense import Dense
+from jaxepi.laplace.solvers.sparse import Sparse
+from jaxepi.laplace.solvers.supernodes import schedule
+
+_MOST_GLOBALS = 500
+# The sparse solver takes several seconds longer to compile, which a cheap factorisation never earns back.
+_CHEAP_IN_ALL = 1e7
+_CHEAP_PER_VARIABLE = 300
+
+
+def is_nearly_full(pattern: Pattern) -> bool:
+    return pattern.size > 1 and len(pattern.rows) > 0.6 * pattern.size * (pattern.size + 1) / 2
+
+
+def choose_solver(pattern: Pattern) -> Solver:
+    if is_nearly_full(pattern):
+        return Dense.plan(pattern)
+    size = pattern.size
+    options = [(border, BandLayout.of(without(pattern, border)[0])) for border in _borders(pattern)]
+    border, layout = min(options, key=lambda option: _band_cost(*option))
+    band_cost, dense_cost = _band_cost(border, layout), _dense_cost(size)
+    cost = min(band_cost, dense_cost)
+    if cost > max(_CHEAP_IN_ALL, _CHEAP_PER_VARIABLE * size):
+        groups = schedule(pattern)
+        if sum(group.cost for group in groups) < cost:
+            return Sparse.plan(pattern, groups)
+    if dense_cost < band_cost:
+        return Dense.plan(pattern)
+    return Bordered.plan(pattern, border, layout) if len(border) else Banded.plan(pattern, layout)
+
+
+def _borders(pattern: Pattern) -> list[Indices]:
+    """Candidate sets of global variables: none, and those above each of the sharpest drops in degree."""
+    degree = np.bincount(np.r_[pattern.rows, pattern.columns]) - 1
+    order = np.argsort(-degree, kind="stable")[: min(_MOST_GLOBALS, pattern.size // 2) + 1]
+    drop = degree[order[:-1]] / degree[order[1:]]
+    return [order[:0], *(order[: at + 1] for at in np.argsort(-drop)[:3] if drop[at] >= 1.5)]
+
+
+def _band_cost(border: Indices, layout: BandLayout) -> float:
+    width, count = layout.width + 1, len(border)
+    return float(np.prod(layout.shape)) * (width**2 + count * (2 * width + count / 8)) + _dense_cost(count)
+
+
+def _dense_cost(size: int) -> float:
+    return size**3 / 16 + 4 * size**2

@@ -1,0 +1,124 @@
+"""Every solver, the detection and the colouring against dense NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from jaxepi.laplace.general.detection import detect
+from jaxepi.laplace.general.structure import Structure
+from jaxepi.laplace.solvers.base import Pattern
+from jaxepi.laplace.solvers.choice import choose_solver
+from jaxepi.laplace.solvers.sparse import Sparse
+from jaxepi.laplace.solvers.supernodes import schedule
+
+
+def band(size, width):
+    return sum(sparse.eye_array(size, k=k) for k in range(-width, width + 1))
+
+
+def grid(side):
+    return sparse.kronsum(band(side, 1), band(side, 1))
+
+
+def with_globals(matrix, count):
+    border = np.ones((count, matrix.shape[0]))
+    return sparse.block_array([[matrix, border.T], [border, np.ones((count, count))]])
+
+
+def crossed(first, second, observations):
+    random = np.random.default_rng(1)
+    pairs = random.integers(first, size=observations), first + random.integers(second, size=observations)
+    return sparse.coo_array((np.ones(observations), pairs), shape=(first + second,) * 2)
+
+
+def shuffled_pattern(matrix):
+    order = np.random.default_rng(2).permutation(matrix.shape[0])
+    rows, columns = matrix.nonzero()
+    return Pattern.of(matrix.shape[0], order[rows], order[columns])
+
+
+def positive_definite_values(pattern):
+    values = np.random.default_rng(3).uniform(-1, 1, len(pattern.rows))
+    values[: pattern.size] = abs(pattern.matrix(values)).sum(1) + 0.1
+    return values
+
+
+SMALL = {
+    "independent blocks (30": sparse.eye_array(30),
+    "independent blocks (9": sparse.block_diag([np.ones((k, k)) for k in (1, 4, 2, 3, 1, 1, 4, 2, 3)]),
+    "banded (width 2)": band(60, 2),
+    "banded (width 1) with 3 global": with_globals(band(60, 1), 3),
+    "dense": np.ones((12, 12)),
+    "sparse": sparse.block_diag([grid(14), crossed(40, 25, 300), band(3, 1)]),
+}
+
+
+@pytest.mark.parametrize("kind", SMALL)
+def test_solver_agrees_with_dense_algebra(kind):
+    pattern = shuffled_pattern(SMALL[kind])
+    solver = Sparse.plan(pattern, schedule(pattern)) if kind == "sparse" else choose_solver(pattern)
+    assert solver.describe().startswith(kind)
+    values = positive_definite_values(pattern)
+    matrix = pattern.matrix(values).toarray()
+    inverse = np.linalg.inv(matrix)
+    vector = np.cos(np.arange(pattern.size))
+
+    @jax.jit
+    def everything(solver, values):
+        log_det, factors, gradient = solver.invert(values)
+        root = jax.vmap(lambda noise: solver.draw(factors, noise))(np.eye(pattern.size))
+        return log_det, gradient, solver.solve(factors, vector), root
+
+    log_det, gradient, solution, root = everything(solver, values)
+    doubling = np.where(pattern.rows == pattern.columns, 1, 2)
+    np.testing.assert_allclose(log_det, np.linalg.slogdet(matrix)[1], rtol=1e-12)
+    np.testing.assert_allclose(gradient, doubling * inverse[pattern.rows, pattern.columns], atol=1e-12)
+    np.testing.assert_allclose(solution, inverse @ vector, atol=1e-12)
+    np.testing.assert_allclose(np.asarray(root).T @ np.asarray(root), inverse, atol=1e-12)
+    values[0] = -1
+    assert np.isnan(everything(solver, values)[0])
+    assert jax.export.export(everything, platforms=["cuda"])(solver, values).platforms == ("cuda",)
+
+
+@pytest.mark.parametrize("matrix", [grid(90), crossed(4000, 600, 12_000)], ids=["field", "crossed"])
+def test_large_irregular_patterns_get_the_sparse_solver(matrix):
+    assert choose_solver(shuffled_pattern(matrix)).describe().startswith("sparse")
+
+
+@given(
+    size=st.integers(1, 1500), degree=st.floats(0, 5), full_rows=st.integers(0, 3), seed=st.integers(0, 99)
+)
+def test_detection_finds_exactly_the_pattern(size, degree, full_rows, seed):
+    rows, columns = np.random.default_rng(seed).integers(size, size=(2, int(size * degree / 2)))
+    entries = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    pattern = shuffled_pattern(with_globals(entries, full_rows))
+    matrix = pattern.matrix(positive_definite_values(pattern))
+    found = detect(lambda vectors: (matrix @ vectors.T).T, pattern.size)
+    assert (found.matrix() != pattern.matrix()).nnz == 0
+
+
+def test_detection_takes_far_fewer_products_than_columns():
+    matrix, products = with_globals(band(20_000, 1), 2).tocsr(), []
+
+    def multiply(vectors):
+        products.append(len(vectors))
+        return (matrix @ vectors.T).T
+
+    assert detect(multiply, matrix.shape[0]).matrix().nnz == matrix.nnz
+    assert sum(products) < 1000
+
+
+@pytest.mark.parametrize(
+    ("matrix", "most_colours"),
+    [(band(200, 1), 4), (with_globals(band(200, 1), 2), 7), (grid(15), 12), (crossed(300, 10, 1500), 11)],
+)
+def test_a_few_coloured_products_give_every_entry(matrix, most_colours):
+    pattern = shuffled_pattern(matrix)
+    values = positive_definite_values(pattern)
+    structure = Structure.of(pattern)
+    products = pattern.matrix(values) @ np.eye(structure.colours)[structure.colour]
+    np.testing.assert_array_equal(products.T.ravel()[structure.sources], values)
+    assert structure.colours <= most_colours + 1
