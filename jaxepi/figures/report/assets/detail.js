@@ -1,0 +1,139 @@
+// The chosen place: its status, its charts and its fitted parameters.
+
+// A place's days and rows, with a blank (row -1) in each gap so that no line crosses it.
+function timeline(series, index, period) {
+  const [days, rows] = [[], []];
+  for (const row of series.rows(index)) {
+    if (series.day(row) - days.at(-1) > period) {
+      days.push(days.at(-1) + period);
+      rows.push(-1);
+    }
+    days.push(series.day(row));
+    rows.push(row);
+  }
+  return { days, rows };
+}
+
+function panelContent(view, panel, series, index) {
+  const { days: rowDays, rows } = timeline(series, index, view.period_days);
+  const days = rowDays.map((day) => day + view.delay(panel));
+  const points = rows.map((row) => series.point(panel.estimate, row));
+  const values = points.map((point) => point.value);
+  const data = rows.map((row) => series.value(panel.data, row));
+  const weak = rows.map((row) => !panel.data && series.value("mostly_prior", row) === 1);
+  const hasEstimates = values.some(Number.isFinite);
+  if (!hasEstimates && !data.some((count) => (panel.bars ? Number.isFinite(count) : count > 0))) return null;
+
+  function describe(i) {
+    const parts = [];
+    if (panel.data) parts.push(Number.isNaN(data[i]) ? "no report" : `${formatCount(data[i])} reported`);
+    if (!panel.data) parts.push(formatWithInterval(points[i]));
+    else if (!Number.isNaN(values[i])) parts.push(`fitted ${formatWithInterval(points[i])}`);
+    if (weak[i]) parts.push("mostly prior");
+    return `${formatDay(days[i])}: ${parts.join(", ")}`;
+  }
+  return {
+    title: panel.title + (view.delay(panel) ? ", by date of report" : ""),
+    reference: panel.reference,
+    bars: panel.bars,
+    fromZero: !panel.signed,
+    log: view.log && !panel.signed && !panel.bars,
+    bands: [[points.map((point) => point.lower), points.map((point) => point.upper)]],
+    days,
+    values,
+    data,
+    weak,
+    describe,
+  };
+}
+
+// Past weeks have `observed`, weeks ahead have quantiles; both are weekly totals.
+function forecastContent(view) {
+  const { forecast } = view;
+  const rows = forecast?.rows(view.place.index) ?? [];
+  const column = (name) => rows.map((row) => forecast.value(name, row));
+  const [values, data] = [column("median"), column("observed")];
+  if (!values.some(Number.isFinite)) return null;
+
+  const days = rows.map((row) => forecast.day(row));
+  function describe(i) {
+    const figure = Number.isNaN(values[i]) ? `${formatCount(data[i])} reported` : formatWithInterval(forecast.point("median", rows[i]), formatCount);
+    return `Week ending ${formatDay(days[i])}: ${figure}`;
+  }
+  return {
+    title: `Forecast of weekly ${view.panels.at(-1).symbol.toLowerCase()}, with 50% and 95% intervals`,
+    reference: null,
+    fromZero: true,
+    wholeBands: true,
+    bands: [
+      [column("median_lower"), column("median_upper")],
+      [column("quartile_lower"), column("quartile_upper")],
+    ],
+    days,
+    values,
+    data,
+    describe,
+  };
+}
+
+function extentOf(days, period) {
+  const [first, last] = [Math.min(...days), Math.max(...days)];
+  const margin = Math.max(period / 2, (last - first) / 100);
+  return [first - margin, last + margin];
+}
+
+function createDetail(view) {
+  const parent = byId("charts");
+  let charts = [];
+
+  function drawCharts() {
+    charts.forEach((chart) => chart.destroy());
+    parent.style.minHeight = `${parent.offsetHeight}px`; // or the page scrolls while the charts are away
+    parent.replaceChildren();
+    const contents = view.panels.map((panel) => panelContent(view, panel, view.daily, view.place.index)).filter(Boolean);
+    const forecast = forecastContent(view);
+    const height = view.places.length === 1 || contents.length + Boolean(forecast) < 3 ? 210 : contents.length > 3 ? 128 : 165;
+    charts = contents.map((content) =>
+      createChart(parent, content, {
+        height,
+        extent: extentOf(contents.flatMap((each) => each.days), view.period_days),
+        markedDay: () => view.day,
+        onPick: (day) => view.setDay(day),
+      }),
+    );
+    if (forecast) charts.push(createChart(parent, forecast, { height, extent: extentOf(forecast.days, 7), markedDay: () => null }));
+    if (!charts.length) parent.append(element("p", {}, "There are no curves for this place."));
+    byId("chart-help").hidden = byId("log-choice").hidden = !charts.length;
+    if (view.panels.every((panel) => panel.signed || panel.bars)) byId("log-choice").hidden = true;
+    parent.style.minHeight = "";
+  }
+
+  function describePlace() {
+    const { index, label, status, message } = view.place;
+    byId("place-name").textContent = label;
+    byId("place-status").replaceChildren(statusBadge(status), message && (status === "converged" ? " · " : " "), message);
+    const facts = view.facts.filter(([, values]) => values[index] !== null);
+    byId("place-facts").replaceChildren(
+      ...facts.map(([name, values]) => {
+        const text = typeof values[index] === "number" ? formatCount(values[index]) : values[index];
+        return element("div", {}, element("dt", {}, name), element("dd", {}, text));
+      }),
+    );
+  }
+
+  byId("log-scale").checked = view.log;
+  byId("log-scale").onchange = (event) => view.set({ log: event.target.checked });
+  view.on(["place"], describePlace);
+  view.on(["place", "log"], drawCharts);
+  view.on(["day"], () => charts.forEach((chart) => chart.markDay()));
+}
+
+function createGroups(view, labels, series) {
+  const contents = labels.map((title, index) => ({ ...panelContent(view, view.measure, series, index), title }));
+  const drawn = contents.filter((content) => content.days);
+  const extent = extentOf(drawn.flatMap(({ days }) => [days[0], days.at(-1)]), view.period_days);
+  const range = verticalRange({ ...drawn[0], weak: [], values: drawn.flatMap(({ values }) => values), bands: drawn.flatMap(({ bands }) => bands) });
+  byId("groups").hidden = false;
+  const charts = drawn.map((content) => createChart(byId("group-charts"), content, { height: 170, extent, range, markedDay: () => view.day }));
+  view.on(["day"], () => charts.forEach((chart) => chart.markDay()));
+}

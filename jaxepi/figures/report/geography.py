@@ -1,0 +1,55 @@
+"""Which shapes of the US atlas stand for each place."""
+
+import base64
+import gzip
+import json
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+
+from jaxepi.tables.places import fips_column
+from jaxepi.tables.vocabulary import names_fips
+
+_NEW_YORK_CITY = ["36005", "36047", "36061", "36081", "36085"]
+_OTHER_CODES = {
+    "02997": ["02060", "02164"],  # the New York Times joins these Alaskan boroughs
+    "02998": ["02105", "02282"],
+    "02270": ["02158"],  # renamed in 2015
+    "46113": ["46102"],
+}
+
+
+def match_shapes(identifiers: pd.DataFrame) -> tuple[dict[str, Any] | None, list[list[str]]]:
+    """The map (None if no place is on it) and each place's shapes. `identifiers` holds text only."""
+    fips = fips_column(identifiers) or next(filter(names_fips, identifiers), None)
+    if fips is not None:
+        atlas, known = _atlas()
+        rows = zip(identifiers[fips], identifiers.itertuples(index=False), strict=True)
+        counties = [_county_codes(code, names) for code, names in rows]
+        states = [_state_codes(code) for code in identifiers[fips]]
+        for layer, wanted in (("counties", counties), ("states", states)):
+            shapes = [[code for code in codes if code in known[layer]] for codes in wanted]
+            if any(shapes):
+                return {"atlas": atlas, "layer": layer}, shapes
+    return None, [[] for _ in range(len(identifiers))]
+
+
+def _county_codes(code: str, names: tuple[str, ...]) -> list[str]:
+    if not code and "new york city" in map(str.lower, names):
+        return _NEW_YORK_CITY
+    return _OTHER_CODES.get(code, [code])
+
+
+def _state_codes(code: str) -> list[str]:
+    """Publishers write New York State as 36, 00036 or 36000."""
+    return [code[:2] if len(code) == 5 and code.endswith("000") else code.lstrip("0").zfill(2)]
+
+
+@cache
+def _atlas() -> tuple[str, dict[str, set[str]]]:
+    compressed = files(__package__).joinpath("vendor/counties.json.gz").read_bytes()
+    layers = json.loads(gzip.decompress(compressed))["objects"]
+    known = {name: {shape["id"] for shape in layer["geometries"]} for name, layer in layers.items()}
+    return base64.b64encode(compressed).decode(), known

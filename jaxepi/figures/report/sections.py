@@ -1,0 +1,107 @@
+"""The parts of the page that need no script. Each function returns HTML in which users' text is escaped."""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from jaxepi.analyses.result import Result
+from jaxepi.figures.report.payload import level_of, plain_value
+
+_SMALL_TABLES = {
+    "regression": ("Regression across places", "How each term goes with the {summary} growth rate per day."),
+    "comparisons": ("Groups compared", "Differences between groups in the {summary} growth rate per day."),
+}
+
+
+def scope(result: Result) -> str:
+    """One line on the places, dates and method."""
+    parts = [_count(len(result.places), "place")]
+    if len(result.daily):
+        first, last = map(plain_value, (result.daily["date"].min(), result.daily["date"].max()))
+        parts.append(f"{first} to {last}")
+    if result.run["period_days"] == 7:
+        parts.append("weekly counts")
+    options = result.run["options"]
+    parts += [f"{options[name]} {name}" for name in ("form", "method") if options.get(name)]
+    return escape(" · ".join([*parts, *filter(None, [result.run["credit"]])]))
+
+
+def attention_link(result: Result) -> str:
+    count = int((result.places["status"] != "converged").sum())
+    if not count:
+        return "No place needs attention"
+    return f"{_count(count, 'place')} need{'s' * (count == 1)} attention"
+
+
+def chart_help(result: Result) -> str:
+    lines = "posterior medians" if result.command in ("rt", "mortality") else "estimates"
+    return (
+        f"Blue lines are {lines}, with {100 * level_of(result):g}% intervals shaded; orange marks are the "
+        "reported counts. Point at a chart to read it, or click to move the date."
+    )
+
+
+def small_tables(result: Result) -> str:
+    sections = []
+    for name, (title, explanation) in _SMALL_TABLES.items():
+        if len(result.tables.get(name, ())):
+            text = escape(explanation.format(summary=result.run["options"].get("summary", "")))
+            sections.append(
+                f'<section id="{name}" class="card"><h2>{title}</h2><p class="aside">{text}</p>'
+                f'<div class="scrolls" tabindex="0">{_table(result.tables[name])}</div></section>'
+            )
+    return "\n".join(sections)
+
+
+def about(result: Result, licences: Iterable[str]) -> str:
+    run = result.run
+    options = {name: value for name, value in run["options"].items() if value not in (None, [], "")}
+    record = {
+        "command": f"jaxepi {result.command}",
+        "version": run["package_version"],
+        **{name: run[name] for name in ("created", "device", "seed") if run.get(name) is not None},
+    }
+    lines = [run["credit"], *run["summary"].splitlines(), *run["notes"]]
+    data = "".join(f"<p>{escape(line)}</p>" for line in lines if line.strip())
+    for source in run["inputs"]:
+        data += f'<p class="aside">{escape(source["name"])}<br>SHA-256 {escape(source["sha256"])}</p>'
+    notices = "".join(f"<pre>{escape(text)}</pre>" for text in licences)
+    return (
+        f'<div class="columns"><div><h3>Data</h3>{data}</div>'
+        f"<div><h3>Options</h3>{_definitions(options)}<h3>Run</h3>{_definitions(record)}</div></div>"
+        "<details><summary>Charts by uPlot. Boundaries from the US Census Bureau, through us-atlas and "
+        f"topojson-client. Licences</summary>{notices}</details>"
+    )
+
+
+def _definitions(values: Mapping[str, Any]) -> str:
+    def text(value: Any) -> str:
+        if isinstance(value, list):
+            return "; ".join(map(text, value))
+        return ("no", "yes")[value] if isinstance(value, bool) else str(value)
+
+    items = (f"<dt>{escape(name)}</dt><dd>{escape(text(value))}</dd>" for name, value in values.items())
+    return f"<dl>{''.join(items)}</dl>"
+
+
+def _table(table: pd.DataFrame) -> str:
+    styles = [' class="number"' if dtype.kind in "if" else "" for dtype in table.dtypes]
+
+    def row(tag: str, values: Iterable[Any]) -> str:
+        cells = zip(styles, map(_cell, values), strict=True)
+        return "<tr>" + "".join(f"<{tag}{style}>{text}</{tag}>" for style, text in cells) + "</tr>"
+
+    body = "".join(row("td", values) for values in table.itertuples(index=False))
+    return f"<table><thead>{row('th', table.columns)}</thead><tbody>{body}</tbody></table>"
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return "&ndash;"
+    return f"{value:.3g}" if isinstance(value, float) else escape(str(value))
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
