@@ -21,7 +21,7 @@ def render(result: Result) -> str:
     """The HTML of the report on a result of `fit`, `rt`, `mortality` or `growth`."""
     if not isinstance(result, Result):
         raise InputError(
-            f"A report needs a Result, not {type(result).__name__}. Open a saved one with jaxepi.load(folder)."
+            f"Give a Result, not {type(result).__name__}. jaxepi.load(folder) opens a saved one."
         )
     if result.command not in LAYOUTS:
         raise InputError(f"There is no report for {result.command}, only for {', '.join(LAYOUTS)}.")
@@ -45,8 +45,8 @@ def render(result: Result) -> str:
 def report(result: Result, path: str | os.PathLike[str]) -> Path:
     """Write the report on a result of `fit`, `rt`, `mortality` or `growth`, and return the file's path.
 
-    `path` ends in .html, or is an existing folder, which gets report.html. An earlier file stays whole until the
-    new one is complete.
+    `path` ends in .html, or is an existing folder, which gets report.html. An earlier file stays whole
+    until the new one is complete.
     """
     target = Path(path).expanduser()
     if target.is_dir():

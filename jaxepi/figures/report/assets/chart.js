@@ -2,7 +2,8 @@
 
 const ESTIMATE_COLOUR = "#0b62a4";
 const BAND_COLOUR = "#0b62a42b";
-const DATA_COLOUR = "#c46a00";
+const DATA_COLOUR = "#e08a1e";
+const BAR_COLOUR = "#eda64c";
 const AXIS = {
   stroke: "#566270",
   font: "11px system-ui, sans-serif",
@@ -48,6 +49,25 @@ function dateLabels(plot, ticks, axis, space, seconds) {
   });
 }
 
+// Values with no neighbour, to which no line or band leads.
+function lonely(values) {
+  return [...values.keys()].filter((i) => Number.isFinite(values[i]) && !Number.isFinite(values[i - 1]) && !Number.isFinite(values[i + 1]));
+}
+
+function drawLonelyBands(plot, { days, values, bands }) {
+  const { ctx, bbox } = plot;
+  const pixel = (y) => Math.min(Math.max(plot.valToPos(y, "y", true), bbox.top), bbox.top + bbox.height);
+  ctx.save();
+  ctx.fillStyle = BAND_COLOUR;
+  for (const i of lonely(values)) {
+    const x = plot.valToPos(days[i] * SECONDS_A_DAY, "x", true);
+    for (const [lower, upper] of bands) {
+      ctx.fillRect(x - 5 * uPlot.pxRatio, pixel(upper[i]), 10 * uPlot.pxRatio, pixel(lower[i]) - pixel(upper[i]));
+    }
+  }
+  ctx.restore();
+}
+
 function drawRule(plot, [x0, y0, x1, y1], dashes) {
   const { ctx } = plot;
   ctx.save();
@@ -69,18 +89,20 @@ function createChart(parent, content, { height, extent, range = verticalRange(co
 
   const drawable = (list) => list.map((y) => (Number.isNaN(y) || (log && y <= 0) ? null : y));
   // The canvas cannot draw a band that ends millions of pixels away.
-  const [floor, ceiling] = log ? [range[0] / 1e3, range[1] * 1e3] : [range[0] - 50 * (range[1] - range[0]), range[1] + 50 * (range[1] - range[0])];
+  const far = 50 * (range[1] - range[0]);
+  const [floor, ceiling] = log ? [range[0] / 1e3, range[1] * 1e3] : [range[0] - far, range[1] + far];
   const edge = (list) => drawable(list.map((y) => Math.min(Math.max(y, floor), ceiling)));
   const noPoints = { show: false };
-  const isAlone = (i) => !Number.isNaN(values[i]) && !Number.isFinite(values[i - 1]) && !Number.isFinite(values[i + 1]);
+  const firm = values.map((y, i) => (weak[i] ? NaN : y));
+  const dotted = values.map((y, i) => (weak[i] || weak[i - 1] || weak[i + 1] ? y : NaN));
   const dataStyle = bars
-    ? { paths: uPlot.paths.bars({ size: [0.85, 24, 1] }), fill: DATA_COLOUR, width: 0, points: noPoints }
-    : { paths: () => null, points: { show: true, size: days.length > 100 ? 3.5 : 5, width: 0, fill: DATA_COLOUR } };
+    ? { paths: uPlot.paths.bars({ size: [0.85, 24, 1] }), fill: BAR_COLOUR, width: 0, points: noPoints }
+    : { paths: () => null, points: { show: true, size: days.length > 200 ? 4 : 5, width: 0, fill: DATA_COLOUR } };
 
   function describeAt(index) {
     const marked = markedDay();
     const shown = index ?? (marked === null ? values.findIndex(Number.isFinite) : days.findLastIndex((day) => day <= marked));
-    readout.textContent = shown < 0 ? `Starts on ${formatDay(days[0])}` : describe(shown);
+    readout.textContent = shown < 0 ? `From ${formatDay(days[0])}` : describe(shown);
   }
 
   function drawRules(plot) {
@@ -113,14 +135,12 @@ function createChart(parent, content, { height, extent, range = verticalRange(co
       ...bands.flat().map(() => ({ stroke: "transparent", points: noPoints })),
       dataStyle,
       { stroke: AXIS.stroke, width: 1, dash: [2, 3], points: noPoints },
-      { stroke: ESTIMATE_COLOUR, width: 1.75, points: { show: false, size: 6, fill: ESTIMATE_COLOUR, filter: () => [...values.keys()].filter(isAlone) } },
+      { stroke: ESTIMATE_COLOUR, width: bars || !data.some(Number.isFinite) ? 1.75 : 1.25, points: { show: false, size: 6, fill: ESTIMATE_COLOUR, filter: () => lonely(firm) } },
     ],
     bands: bands.map((_, i) => ({ series: [2 * i + 2, 2 * i + 1], fill: BAND_COLOUR })),
-    hooks: { draw: [drawRules], setCursor: [(plot) => describeAt(plot.cursor.idx)] },
+    hooks: { draw: [drawRules, (plot) => drawLonelyBands(plot, content)], setCursor: [(plot) => describeAt(plot.cursor.idx)] },
   };
-  const columns = [days.map((day) => day * SECONDS_A_DAY), ...bands.flat().map(edge), drawable(data)];
-  columns.push(edge(values.map((y, i) => (weak[i] || weak[i - 1] || weak[i + 1] ? y : NaN))));
-  columns.push(drawable(values.map((y, i) => (weak[i] ? NaN : y))));
+  const columns = [days.map((day) => day * SECONDS_A_DAY), ...bands.flat().map(edge), drawable(data), edge(dotted), drawable(firm)];
   const plot = new uPlot(options, columns, canvas);
   plot.over.onclick = () => plot.cursor.idx !== null && onPick?.(days[plot.cursor.idx]);
   const resizing = new ResizeObserver(() => {

@@ -1,6 +1,6 @@
 // What the map and the tiles share: colours, legend and tooltip.
 
-const OUTSIDE_THE_DATA = "#eef0f2";
+const OUTSIDE_THE_DATA = "#fff";
 
 function colourOf({ breaks, colours }, value) {
   return Number.isNaN(value) ? null : colours[breaks.filter((edge) => value >= edge).length];

@@ -1,9 +1,11 @@
 // The chosen place: its status, its charts and its fitted parameters.
 
+const RECENT_DAYS = 90;
+
 // A place's days and rows, with a blank (row -1) in each gap so that no line crosses it.
-function timeline(series, index, period) {
+function timeline(series, index, period, since) {
   const [days, rows] = [[], []];
-  for (const row of series.rows(index)) {
+  for (const row of series.rows(index).filter((row) => series.day(row) >= since)) {
     if (series.day(row) - days.at(-1) > period) {
       days.push(days.at(-1) + period);
       rows.push(-1);
@@ -14,8 +16,8 @@ function timeline(series, index, period) {
   return { days, rows };
 }
 
-function panelContent(view, panel, series, index) {
-  const { days: rowDays, rows } = timeline(series, index, view.period_days);
+function panelContent(view, panel, series, index, since = -Infinity) {
+  const { days: rowDays, rows } = timeline(series, index, view.period_days, since);
   const days = rowDays.map((day) => day + view.delay(panel));
   const points = rows.map((row) => series.point(panel.estimate, row));
   const values = points.map((point) => point.value);
@@ -90,7 +92,9 @@ function createDetail(view) {
     charts.forEach((chart) => chart.destroy());
     parent.style.minHeight = `${parent.offsetHeight}px`; // or the page scrolls while the charts are away
     parent.replaceChildren();
-    const contents = view.panels.map((panel) => panelContent(view, panel, view.daily, view.place.index)).filter(Boolean);
+    const lastDay = view.daily.day(view.daily.offsets[view.place.index + 1] - 1);
+    const since = view.recent ? lastDay - RECENT_DAYS + 1 : -Infinity;
+    const contents = view.panels.map((panel) => panelContent(view, panel, view.daily, view.place.index, since)).filter(Boolean);
     const forecast = forecastContent(view);
     const height = view.places.length === 1 || contents.length + Boolean(forecast) < 3 ? 210 : contents.length > 3 ? 128 : 165;
     charts = contents.map((content) =>
@@ -103,8 +107,8 @@ function createDetail(view) {
     );
     if (forecast) charts.push(createChart(parent, forecast, { height, extent: extentOf(forecast.days, 7), markedDay: () => null }));
     if (!charts.length) parent.append(element("p", {}, "There are no curves for this place."));
-    byId("chart-help").hidden = byId("log-choice").hidden = !charts.length;
-    if (view.panels.every((panel) => panel.signed || panel.bars)) byId("log-choice").hidden = true;
+    byId("prior-help").hidden = !contents.some((content) => content.weak.includes(true));
+    byId("chart-help").hidden = byId("chart-options").hidden = !charts.length;
     parent.style.minHeight = "";
   }
 
@@ -121,10 +125,13 @@ function createDetail(view) {
     );
   }
 
+  byId("log-choice").hidden = view.panels.every((panel) => panel.signed || panel.bars);
+  byId("recent-choice").hidden = !(view.days.at(-1) - view.days[0] > RECENT_DAYS);
+  byId("recent").onchange = (event) => view.set({ recent: event.target.checked });
   byId("log-scale").checked = view.log;
   byId("log-scale").onchange = (event) => view.set({ log: event.target.checked });
   view.on(["place"], describePlace);
-  view.on(["place", "log"], drawCharts);
+  view.on(["place", "log", "recent"], drawCharts);
   view.on(["day"], () => charts.forEach((chart) => chart.markDay()));
 }
 

@@ -3,6 +3,7 @@
 class View {
   listeners = [];
   state = "";
+  recent = false;
 
   constructor(payload, daily, forecast) {
     Object.assign(this, payload, { daily, forecast });
@@ -69,20 +70,20 @@ class View {
 }
 
 function headline(view) {
-  const { symbol, reference } = view.measure;
+  const { reference } = view.measure;
   const points = view.inState().map((place) => view.estimate(place)).filter((point) => !Number.isNaN(point.value));
   if (!points.length) return "No place has an estimate on this date.";
   const opening = `${countOf(points.length, "place")} with an estimate.`;
   if (reference === null) return opening;
   const above = wholeNumber(points.filter((point) => point.lower > reference).length);
   const below = wholeNumber(points.filter((point) => point.upper < reference).length);
-  return `${opening} The ${view.level} interval of ${symbol} is above ${reference} in ${above} and below it in ${below}.`;
+  return `${opening} The whole ${view.level} interval is above ${reference} for ${above} of them, and below it for ${below}.`;
 }
 
 function createControls(view) {
   const slider = byId("date");
   slider.max = view.days.length - 1;
-  slider.disabled = view.days.length < 2;
+  byId("overview").hidden = !view.days.length;
   slider.oninput = () => view.set({ day: view.days[slider.value] });
   view.on(["day"], () => {
     slider.value = view.days.indexOf(view.day);

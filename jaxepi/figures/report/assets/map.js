@@ -45,6 +45,7 @@ function createMap(view, atlas, layer) {
   followPointer(view, svg);
 
   function frame() {
+    for (const shape of shapes) shape.node.classList.toggle("elsewhere", Boolean(view.state) && stateOf(shape) !== view.state);
     const inView = shapes.filter((shape) => (view.state ? stateOf(shape) === view.state : states.has(stateOf(shape))));
     let [left, top, right, bottom] = [Infinity, Infinity, -Infinity, -Infinity];
     for (const [x, y] of inView.flatMap((shape) => shape.rings.flat())) {

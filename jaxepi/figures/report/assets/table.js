@@ -71,7 +71,7 @@ function createTable(view) {
     columns.forEach((column, i) => {
       table.tHead.rows[0].cells[i].ariaSort = column !== sorted ? null : order.descending ? "descending" : "ascending";
     });
-    table.caption.textContent = `Figures for ${formatDay(view.day)}${sorted ? "" : "; largest outbreaks first"}`;
+    if (view.days.length) table.caption.textContent = `Figures for ${formatDay(view.day)}${sorted ? "" : "; largest outbreaks first"}`;
     drawRows();
   }
 
@@ -108,7 +108,9 @@ function createTable(view) {
   const present = view.statuses.filter((status) => view.places.some((place) => place.status === status));
   byId("status").append(...present.map((status) => new Option(statusName(status), status)));
   byId("search").oninput = byId("status").onchange = restart;
-  byId("search").onkeydown = (event) => event.key === "Enter" && found.length && view.select(found[0]);
+  byId("search").onkeydown = (event) => {
+    if (event.key === "Enter" && found.length) view.select(found[0]);
+  };
   byId("previous").onclick = () => turnPage(-1);
   byId("next").onclick = () => turnPage(1);
   byId("back").onclick = () => (table.querySelector('[aria-current="true"] button') ?? byId("search")).focus();

@@ -20,6 +20,7 @@ const statusBadge = (status) => element("span", { className: `status ${status}` 
 
 const numberFormat = (options) => new Intl.NumberFormat("en-US", options).format;
 const wholeNumber = numberFormat({ maximumFractionDigits: 0 });
+const twoFigures = numberFormat({ minimumSignificantDigits: 2, maximumSignificantDigits: 2 });
 const threeFigures = numberFormat({ minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
 const compact = numberFormat({ notation: "compact", maximumSignificantDigits: 4 });
 const plain = numberFormat({ maximumSignificantDigits: 6 });
@@ -29,10 +30,11 @@ function formatEstimate(value) {
   if (!Number.isFinite(value)) return MISSING;
   const size = Math.abs(value);
   if (isExtreme(size)) return value.toExponential(1);
-  return size >= 100 || size === 0 ? wholeNumber(value) : threeFigures(value);
+  if (size === 0) return "0";
+  return size < 0.01 ? twoFigures(value) : threeFigures(value);
 }
 
-const formatCount = (value) => (Number.isInteger(value) ? wholeNumber(value) : formatEstimate(value));
+const formatCount = (value) => (Number.isInteger(value) || Math.abs(value) >= 100 ? wholeNumber(value) : formatEstimate(value));
 
 function formatTick(value) {
   if (value === null) return "";
