@@ -26,7 +26,7 @@ def read_config(path: Any) -> dict[str, Any]:
     """The content of a TOML file in any common encoding."""
     fetched = fetch(path)[0]
     name = fetched.record.name
-    content, _ = to_utf8(fetched.content, name, fix="Save it as UTF-8")
+    content, _ = to_utf8(fetched.content, name, "Save it as UTF-8")
     text = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", content.decode()))
     text = re.sub(r"\A\s*```\w*(?=\n)|```\s*\Z", "", text)
     # Outside strings, odd spaces and curly quotes can only have come from a web page or a word processor.

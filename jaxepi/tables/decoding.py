@@ -21,9 +21,7 @@ _SAMPLE_WORDS = 2000
 _ENOUGH_TO_DETECT = 60
 
 
-def to_utf8(
-    content: bytes, name: str, encoding: str | None = None, fix: str = "Name it with --encoding"
-) -> tuple[bytes, str | None]:
+def to_utf8(content: bytes, name: str, fix: str, encoding: str | None = None) -> tuple[bytes, str | None]:
     """The content without a byte-order mark, and a note if the encoding had to be inferred."""
     note = None
     encoding = encoding or _marked_encoding(content)
@@ -101,5 +99,5 @@ def _looks_western(word: str) -> bool:
         return False
     signs = [c for c in odd if unicodedata.category(c) not in ("Ll", "Lu")]
     if not re.search("[A-Za-z]", word):
-        return len(odd) == 1 or not signs and word.isalpha() and word.istitle()
+        return len(odd) == 1 or (not signs and word.isalpha() and word.istitle())
     return all(c in "\xa0\u2018\u2019\u201c\u201d\u2013\u2014°²ºª´€®«»·…" for c in signs)

@@ -1,6 +1,7 @@
 """Names for places, and finding a place by what a person calls it."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
@@ -80,55 +81,67 @@ def match_key(text: str, column: str = "") -> str:
 
 
 def select_places(places: pd.DataFrame, names: str | Iterable[str]) -> NDArray[np.intp]:
-    """The rows that these names stand for, in the table's order.
+    """The rows that these names stand for, in the table's order."""
+    finder = PlaceFinder(places)
+    rows = [
+        row for name in ([names] if isinstance(names, str | int) else names) for row in finder.rows(str(name))
+    ]
+    return np.unique(np.array(rows, dtype=np.intp))
 
-    A name is a label, a value of any identifying column, several such values with commas between them, or
-    `column=value`. A bare name gives every place that has it; where a state and a county share it, the state.
+
+class PlaceFinder:
+    """Finds places by a label, a value of any identifying column, such values between commas, or `column=value`.
+
+    A bare name gives every place that has it; where a state and a county share it, the state.
     """
-    labels = place_labels(places)
-    by_label = defaultdict(set)
-    for row, label in enumerate(labels):
-        by_label[label].add(row)
-        by_label[fold(label) or label].add(row)
-    named = name_columns(places)
-    # Codes of single places come before the codes of their states, so that 1 or 6 is not taken amiss.
-    codes = sorted(set(places.columns) - set(named), key=lambda c: (not vocabulary.names_fips(c), str(c)))
-    index = {column: _rows_by_key(places, column) for column in [*reversed(named), *codes]}
-    chosen: set[int] = set()
-    for name in map(str, [names] if isinstance(names, str | int) else names):
-        rows = by_label.get(name) or by_label.get(fold(name)) or _by_values(name, index)
-        if not rows:
-            if places.columns.empty:
-                raise InputError(f"Cannot select '{name}': the input is one series, with no place column.")
-            bare = (
-                [] if "," in name else [text for column in places for text in texts(places, column) if text]
-            )
-            raise unknown_name("place", name, dict.fromkeys([*labels, *bare]))
-        chosen |= rows
-    return np.array(sorted(chosen), dtype=np.intp)
 
+    def __init__(self, places: pd.DataFrame) -> None:
+        self._places = places
+        self._labels = place_labels(places)
+        self._by_label = defaultdict(set)
+        for row, label in enumerate(self._labels):
+            self._by_label[label].add(row)
+            self._by_label[fold(label) or label].add(row)
+        named = name_columns(places)
+        codes = sorted(
+            (column for column in places if column not in named), key=lambda c: not vocabulary.names_fips(c)
+        )
+        self._by_value: dict[str, dict[str, set[int]]] = {
+            c: defaultdict(set) for c in [*reversed(named), *codes]
+        }
+        for column, rows in self._by_value.items():
+            for row, text in enumerate(texts(places, column)):
+                rows[match_key(text, column)].add(row)
+            rows.pop("", None)
 
-def _rows_by_key(places: pd.DataFrame, column: str) -> dict[str, set[int]]:
-    rows = defaultdict(set)
-    for row, text in enumerate(texts(places, column)):
-        if text:
-            rows[match_key(text, column)].add(row)
-    return rows
-
-
-def _by_values(name: str, index: dict[str, dict[str, set[int]]]) -> set[int]:
-    def rows(column: str, text: str) -> set[int]:
-        return index[column].get(match_key(text.strip(), column), set())
-
-    wanted, _, value = name.partition("=")
-    for column in index:
-        if found := rows(column, value) if value and fold(wanted) == fold(column) else rows(column, name):
+    def rows(self, name: str) -> set[int]:
+        name = unicodedata.normalize("NFC", name).strip()
+        if found := self._by_label.get(name) or self._by_label.get(fold(name)) or self._by_values(name):
             return found
-    first, *others = name.split(",")
-    for column in reversed(index) if others else ():
-        found = rows(column, first)
-        for part in others:
-            found = found & set().union(*(rows(other, part) for other in index if other != column))
-        if found:
-            return found
-    return set()
+        if self._places.columns.empty:
+            raise InputError(f"Cannot select '{name}': the input is one series, with no place column.")
+        bare = (
+            []
+            if "," in name
+            else [text for column in self._places for text in texts(self._places, column) if text]
+        )
+        raise unknown_name("place", name, dict.fromkeys([*self._labels, *bare]))
+
+    def _having(self, column: str, text: str) -> set[int]:
+        return self._by_value[column].get(match_key(text.strip(), column), set())
+
+    def _by_values(self, name: str) -> set[int]:
+        wanted, _, value = name.partition("=")
+        for column in self._by_value:
+            if found := self._having(column, value if value and fold(wanted) == fold(column) else name):
+                return found
+        first, *others = name.split(",")
+        for column in reversed(self._by_value) if others else ():
+            found = self._having(column, first)
+            for part in others:
+                found = found & set().union(
+                    *(self._having(other, part) for other in self._by_value if other != column)
+                )
+            if found:
+                return found
+        return set()

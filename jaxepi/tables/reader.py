@@ -1,53 +1,206 @@
-"""Reads counts in the long, cumulative layout."""
+"""`jaxepi.read`: the one reader behind every command."""
 
-import gzip
-import io
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from jaxepi.tables.counts import Counts, Stream
-from jaxepi.tables.places import place_labels, select_places
-from jaxepi.tables.sources import describe, fetch
-from jaxepi.tables.vocabulary import names_places
+from jaxepi.errors import InputError
+from jaxepi.runtime import bundled
+from jaxepi.tables import roles
+from jaxepi.tables.containers import frame_sheet, open_sheets
+from jaxepi.tables.counts import STREAMS, Counts
+from jaxepi.tables.grid import lay_out
+from jaxepi.tables.layouts import Reports, read_reports
+from jaxepi.tables.selection import EXTENT_LINES, extent_lines, select
+from jaxepi.tables.settings import OPTIONS, Settings
+from jaxepi.tables.sheet import Sheet
+from jaxepi.tables.side_tables import read_population
+from jaxepi.tables.sources import EXAMPLE, EXAMPLE_POPULATIONS, Input, describe, fetch
+from jaxepi.tables.streams import interpret
+from jaxepi.tables.timeline import NoDates
+from jaxepi.tables.vocabulary import kind_hint, streams_mentioned, words
 
 
-def read(source: Any, *, through: Any = None, place: Any = None, **options: Any) -> Counts:
-    if isinstance(source, list):
-        source = source[0]
-    if isinstance(source, Counts):
-        counts = source
+def read(
+    source: Any,
+    *,
+    through: Any = None,
+    place: str | int | Sequence[str | int] | None = None,
+    population: Any = None,
+    date_column: str | None = None,
+    place_column: str | Sequence[str] | None = None,
+    cases_column: str | None = None,
+    deaths_column: str | None = None,
+    imported_column: str | None = None,
+    counts: str | None = None,
+    gaps: str | None = None,
+    holds: str | Sequence[str] | None = None,
+    layout: str | None = None,
+    sum: bool = False,
+    where: Mapping[str, Any] | Sequence[str] | None = None,
+    date_order: str | None = None,
+    weeks: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Counts:
+    """Read reported cases and deaths; print the result to see what was understood.
+
+    `source` is a path, a URL, "-", "nyt", "jhu", "example" or a DataFrame, or a list of these. `through` is the
+    last day to keep and `place` one or more names or codes; `population` is a table by place, or one number.
+    Ordinary files need none of the other options, and an unclear file raises `InputError` naming the one it needs.
+    Each is the flag of the same name: see `jaxepi read --help` or docs/inputs.md.
+    """
+    given = locals()
+    settings = Settings.of({name: given[name] for name in OPTIONS})
+    names = [] if place is None else [str(name) for name in ([place] if np.isscalar(place) else place)]  # type: ignore[union-attr]
+    if place is not None and not names:
+        raise InputError("The selection is empty: `place` has no names.")
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if len(sources) == 1 and isinstance(sources[0], Counts):
+        found, aside = sources[0], []
+        if settings.given():
+            raise InputError(
+                f"These counts are read already: {', '.join(settings.given())} cannot apply any more."
+            )
+        if through is None and not names and population is None:
+            return found
     else:
-        table = source
-        if not isinstance(source, pd.DataFrame):
-            content = fetch(source)[0].content
-            content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-            table = pd.read_csv(io.BytesIO(content), dtype={"fips": str})
-        if "county" in table:
-            table = table[table["county"] != "Unknown"]
-        ids = [name for name in table if names_places(name)]
-        keys = table[ids].fillna("").astype(str)
-        rows = keys.groupby(ids, sort=False).ngroup().to_numpy() if ids else np.zeros(len(table), int)
-        places = keys.iloc[np.unique(rows, return_index=True)[1]].reset_index(drop=True)
-        when = pd.to_datetime(table["date"])
-        dates = pd.date_range(when.min(), when.max())
-        streams: dict[str, Any] = {}
-        for name in ("cases", "deaths", "imported"):
-            for column in (name, f"total_{name}", f"new_{name}"):
-                if column in table:
-                    grid = np.full((len(places), len(dates)), np.nan)
-                    grid[rows, (when - dates[0]).dt.days] = table[column]
-                    streams[name] = (Stream.from_new if "new" in column else Stream.from_totals)(grid)
-        counts = Counts(places, place_labels(places), dates, inputs=tuple(describe(source)), **streams)
-    rows = select_places(counts.places, place) if place else np.arange(len(counts.places))
-    days = slice(None if through is None else int((counts.dates <= pd.Timestamp(through)).sum()))
-    rows = rows[sum(s.span[rows, days].sum(axis=1) for s in counts.streams.values()) > 0]
+        found, aside = _read_all(sources, settings)
+        pa.default_memory_pool().release_unused()
+        if population is None and [record.path for record in found.inputs] == [bundled(EXAMPLE).resolve()]:
+            population = bundled(EXAMPLE_POPULATIONS)
+    found, notes = select(found, through, names, aside)
+    if population is not None:
+        sizes, records, line = read_population(population, found.places)
+        found, notes = replace(found, population=sizes, inputs=(*found.inputs, *records)), [*notes, line]
+    opening, *rest = [line for line in found.summary.split("\n") if not line.startswith(EXTENT_LINES)]
+    asked = {"through": through, "place": names or None, "population": given["population"]}
     return replace(
-        counts,
-        places=counts.places.iloc[rows].reset_index(drop=True),
-        labels=[counts.labels[row] for row in rows],
-        dates=counts.dates[days],
-        **{name: stream.take(rows, days) for name, stream in counts.streams.items()},
+        found,
+        summary="\n".join([opening, *extent_lines(found), *rest, *notes]).strip(),
+        options={**found.options, **settings.given(), **{k: v for k, v in asked.items() if v is not None}},
     )
+
+
+def _read_all(sources: list[Any], settings: Settings) -> tuple[Counts, list[str]]:
+    """Every series in the sources, and for each the name under which it is set aside, if it is not a place."""
+    if not sources:
+        raise InputError("There is nothing to read: give at least one file.")
+    notes: list[str] = []
+    files = [file for source in sources for file in _open(source, settings, notes)]
+    several = len([sheet for _, sheets in files for sheet in sheets]) > 1
+    parts = [part for _, sheets in files for part in _reports(sheets, settings, several, notes)]
+    for stream in STREAMS:
+        name = getattr(settings, f"{stream}_column")
+        if name is not None and not any(part.sheet.has(name) for part in parts):
+            parts[0].sheet.find(name)
+    parts = _with_named_streams(parts, settings, notes)
+    grid = lay_out(parts, settings, notes)
+    counts, stream_lines = interpret(grid, parts, settings, notes)
+    records = tuple(record for record, _ in files)
+    lines = [
+        f"Read {', '.join(dict.fromkeys(map(_shape, parts)))}.",
+        *stream_lines,
+        *(note for part in parts for note in part.sheet.notes),
+        *notes,
+        *_absent_streams(counts, parts),
+        *(f"Credit: {record.credit}" for record in records if record.credit),
+    ]
+    return replace(counts, summary="\n".join(dict.fromkeys(lines)), inputs=records), grid.aside
+
+
+def _open(source: Any, settings: Settings, notes: list[str]) -> list[tuple[Input, list[Sheet]]]:
+    if hasattr(source, "to_pandas"):
+        source = source.to_pandas()
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return [(describe(pd.DataFrame(source))[0], [frame_sheet(source)])]
+    fetched = fetch(source)
+    notes += [note for file in fetched for note in file.notes]
+    return [(file.record, open_sheets(file.content, file.record.name, settings)) for file in fetched]
+
+
+def _reports(sheets: list[Sheet], settings: Settings, several: bool, notes: list[str]) -> list[Reports]:
+    """Of a workbook or an archive, the sheets that have dates."""
+    parts, refusals = [], []
+    for sheet in sheets:
+        try:
+            if len(sheets) > 1 and settings.date_column and not sheet.has(settings.date_column):
+                raise NoDates(f"{sheet.name} has no column '{settings.date_column}'.")
+            parts += read_reports(sheet, settings, several)
+        except NoDates as error:
+            refusals.append((len(sheet), str(error)))
+            notes.append(f"Skipped {sheet.name}, which has no dates.")
+        except InputError as error:
+            raise InputError(f"{error}{' --sheet reads one sheet alone.' * (len(sheets) > 1)}") from None
+    if not parts:
+        raise InputError(max(refusals)[1])
+    if empty := [part for part in parts if not len(part.day)]:
+        raise InputError(f"{empty[0].sheet.name} has no counts: their cells are empty.")
+    return parts
+
+
+def _with_named_streams(parts: list[Reports], settings: Settings, notes: list[str]) -> list[Reports]:
+    """Decides between cases and deaths where a table's own columns do not say."""
+    if settings.holds and len(settings.holds) != len(parts):
+        raise InputError(
+            f"--holds was given {len(settings.holds)} time(s) for {len(parts)} tables: give it once for each."
+        )
+    titles = [re.split(r"[/\\]", re.sub(r".*\[", "", part.sheet.name))[-1] for part in parts]
+    streams: dict[int, str] = {}
+    for at, (part, title) in enumerate(zip(parts, titles, strict=True)):
+        if "" not in part.streams:
+            continue
+        mentioned = set(streams_mentioned(title))
+        if {"deaths", "cases"} <= mentioned and "cases" not in words(title):
+            mentioned.remove("cases")
+        if settings.holds:
+            streams[at] = settings.holds[at]
+        elif words(title) & {"recovered", "recoveries", "tests", "vaccinations"} and not mentioned:
+            raise InputError(
+                f"By its name, {title} holds neither cases nor deaths. If it does, say which with --holds."
+            )
+        elif len(mentioned) == 1:
+            streams[at] = mentioned.pop()
+    unnamed = [at for at, part in enumerate(parts) if "" in part.streams and at not in streams]
+    if len(parts) == len(unnamed) == 2 and np.isin(parts[0].day, parts[1].day).mean() > 0.5:
+        sizes = [np.nansum(part.streams[""].values) for part in parts]
+        places = [set(part.places.itertuples(index=False)) for part in parts]
+        if (places[0] & places[1] or not places[0]) and min(sizes) < max(sizes) / 3:
+            streams[int(np.argmin(sizes))] = "deaths"
+    named = list(parts)
+    for at, part in enumerate(parts):
+        if "" in part.streams:
+            stream, column = streams.get(at, "cases"), part.streams[""]
+            # Names of files say "daily" of totals too, but never "cumulative" of new counts.
+            hint = column.hint or ("total" if kind_hint(titles[at]) == "cumulative" else None)
+            named[at] = replace(part, streams={stream: column._replace(hint=hint)})
+            if at in unnamed:
+                notes.append(
+                    f"{part.sheet.name} does not say what it counts: taken as {stream} (--holds changes that)."
+                )
+    return named
+
+
+def _shape(part: Reports) -> str:
+    dated = (
+        "dates across" if part.timeline.across else f"dates in '{part.sheet.names(part.timeline.columns)}'"
+    )
+    return f"{part.sheet.name} ({dated})"
+
+
+def _absent_streams(counts: Counts, parts: list[Reports]) -> list[str]:
+    lines = []
+    for stream in ("cases", "deaths"):
+        if stream not in counts.streams:
+            unused = roles.possible_counts(parts[0].sheet, set(parts[0].used))
+            offer = (
+                f" --{stream}-column can name one of: {parts[0].sheet.names(unused, 12)}." if unused else ""
+            )
+            lines.append(f"No {stream} were found.{offer}")
+    return lines

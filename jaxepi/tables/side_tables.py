@@ -1,16 +1,142 @@
-"""Small tables beside the counts."""
+"""The tables beside the counts: covariates, populations, mobility."""
 
+import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from jaxepi.errors import InputError
+from jaxepi.tables import roles, vocabulary
+from jaxepi.tables.containers import open_sheets, with_index_as_columns
+from jaxepi.tables.counts import Floats
+from jaxepi.tables.dates import NO_DAY
+from jaxepi.tables.identity import code_texts
+from jaxepi.tables.joining import match_rows
+from jaxepi.tables.numbers import holds_numbers, is_missing, is_number, read_numbers, refuse_unreadable
+from jaxepi.tables.places import texts
+from jaxepi.tables.settings import Settings
+from jaxepi.tables.sheet import Sheet
+from jaxepi.tables.sources import Input, describe, fetch
+from jaxepi.tables.timeline import column_days, holds_dates
+
+_SETTINGS = Settings(has_options=False)
+_CODE = r"0\d+|\d+[A-Z]"
 
 
 def read_table(source: Any) -> pd.DataFrame:
-    return source if isinstance(source, pd.DataFrame) else pd.read_csv(source, dtype={"fips": str})
+    """Any table, in any form that `jaxepi.read` opens, with columns of numbers, dates or text. Codes stay text."""
+    return _read(source)[0]
 
 
 def read_by_place(source: Any, places: pd.DataFrame) -> pd.DataFrame:
-    table = read_table(source)
-    keys = [name for name in places if name in table]
-    keys = ["fips"] if "fips" in keys else keys
-    return places[keys].merge(table, how="left", on=keys).drop(columns=list(places), errors="ignore")
+    """The table's values for each row of `places`, without the columns that name places; missing where it has none."""
+    table, record = _read(source)
+    rows, keys = match_rows(table, places, record.name, shareable=True)
+    return table.drop(columns=keys).reindex(rows).set_axis(places.index)
+
+
+def read_population(source: Any, places: pd.DataFrame) -> tuple[Floats, list[Input], str]:
+    """Each place's population or NaN, the record of the file, and a line for the summary."""
+    if np.isscalar(source) and is_number(str(source)):
+        if len(places) > 1 or not re.fullmatch(r"[1-9]\d*(\.0|(\.\d+)?e\+?\d+)?", str(source)):
+            raise InputError(
+                "A number for --population must be plain digits and suits one place. Otherwise give a table."
+            )
+        return np.array([float(str(source))]), [], f"Population: {float(str(source)):,.0f}."
+    table, record = _read(source)
+    rows, keys = match_rows(table, places, record.name, shareable=False)
+    numbers = [str(name) for name in table.drop(columns=keys).select_dtypes("number")]
+    column = 0 if len(numbers) == 1 else roles.population_column(numbers)
+    if column is None:
+        raise InputError(
+            f"{record.name} needs a column of numbers called 'population'. It has: {', '.join(table)}."
+        )
+    sizes = table[numbers[column]].reindex(rows).to_numpy(float, na_value=np.nan)
+    line = f"Population: '{numbers[column]}' of {record.name}, for {(sizes > 0).sum():,} of {len(sizes):,} places."
+    return np.where(sizes > 0, sizes, np.nan), [record], line
+
+
+def _read(source: Any) -> tuple[pd.DataFrame, Input]:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        table = with_index_as_columns(source).rename(columns=str)
+        for name in filter(vocabulary.names_fips, table.columns):
+            table[name] = [code or None for code in code_texts(name, texts(table, name))]
+        return table, describe(table)[0]
+    fetched = fetch(source)[0]
+    sheets = [sheet for sheet in open_sheets(fetched.content, fetched.record.name, _SETTINGS) if len(sheet)]
+    tables = [sheet for sheet in sheets if len(sheet.header) > 1] or sheets
+    if not tables:
+        raise InputError(f"{fetched.record.name} has a header but no rows.")
+    if len(tables) > 1:
+        raise InputError(
+            f"Several tables were found: {', '.join(sheet.name for sheet in tables)}. Save one by itself."
+        )
+    sheet = _without_remarks(tables[0])
+    columns = {}
+    for column, name in enumerate(sheet.header):
+        if name in columns:
+            raise InputError(f"{sheet.name} has two columns called '{name}'. Rename one.")
+        if name:
+            columns[name] = _typed(sheet, column)
+        elif (cells := sheet.sample(column)) and not (column == 0 and _numbers_rows(sheet, cells)):
+            columns[f"column {column + 1}"] = _typed(sheet, column)
+    return pd.DataFrame(columns), fetched.record
+
+
+def _numbers_rows(sheet: Sheet, cells: list[str]) -> bool:
+    """The unnamed first column that pandas and R write."""
+    return cells[0] in ("0", "1") and sheet.cell(len(sheet) - 1, 0) == str(len(sheet) - 1 + int(cells[0]))
+
+
+def _without_remarks(sheet: Sheet) -> Sheet:
+    """Leaves out blank rows, a row of units under the header, and a total or footnotes below the data."""
+    filled = np.zeros(len(sheet), dtype=int)
+    for column in range(len(sheet.header)):
+        codes, cells = sheet.texts(column)
+        filled += np.array([bool(cell) for cell in cells])[codes]
+    sheet = sheet.keep(filled > 0)
+    numeric = [column for column in range(len(sheet.header)) if holds_numbers(sheet, column)]
+    keep = np.ones(len(sheet), dtype=bool)
+
+    def has_no_number(row: int) -> bool:
+        cells = [sheet.cell(row, column) for column in numeric]
+        return bool(numeric) and not any(map(is_number, cells))
+
+    if len(sheet) > 2 and has_no_number(0):
+        units = [sheet.cell(0, column) for column in numeric if not is_missing(sheet.cell(0, column))]
+        keep[0] = not units or any(
+            re.search(r"^\W?\d|\d\W?$", unit) and unit[0] not in "([" for unit in units
+        )
+    for row in range(len(sheet) - 1, max(len(sheet) - 20, 0), -1):
+        cells = [cell for column in range(len(sheet.header)) if (cell := sheet.cell(row, column))]
+        footnote = len(cells) == 1 and has_no_number(row) and re.match(r"[*#]|.*:|\S+( \S+){4}", cells[0])
+        if not footnote and not any(map(vocabulary.says_total, cells)):
+            break
+        keep[row] = False
+    return sheet.keep(keep)
+
+
+def _typed(sheet: Sheet, column: int) -> Any:
+    name = sheet.header[column]
+    codes, cells = sheet.texts(column)
+    if len(sheet) and holds_dates(sheet, column):
+        days = column_days(sheet, column, _SETTINGS).days
+        if (bad := (days == NO_DAY) & ~np.array([is_missing(cell) for cell in cells])[codes]).any():
+            row = int(np.argmax(bad))
+            raise InputError(f"{sheet.at(row)}: '{sheet.cell(row, column)}' in '{name}' is not a date.")
+        return np.where(days == NO_DAY, np.datetime64("NaT", "us"), days.astype("datetime64[D]"))
+    is_code = (vocabulary.names_places(name) and name.lower() != "area") or any(
+        re.fullmatch(_CODE, c) for c in cells
+    )
+    if is_code or not (holds_numbers(sheet, column) or not any(cells)):
+        spelt = code_texts(name, cells) if is_code else cells
+        return pd.Series(np.array([cell or None for cell in spelt], dtype=object)[codes]).infer_objects()
+    whole = vocabulary.names_population(name) or (
+        vocabulary.is_generic_count(name) and name.lower() != "value"
+    )
+    values, unreadable = read_numbers(sheet, [column], _SETTINGS, whole=whole)
+    refuse_unreadable(sheet, [column], unreadable)
+    return (
+        values.astype(np.int64) if ((values == np.round(values)) & (np.abs(values) < 2**53)).all() else values
+    )

@@ -12,6 +12,8 @@ from jaxepi.errors import InputError
 from jaxepi.runtime import bundled
 from jaxepi.tables import limits
 
+EXAMPLE, EXAMPLE_POPULATIONS = "simulated-counties.csv.gz", "simulated-populations.csv"
+
 _NYT_CREDIT = (
     "Data from The New York Times, based on reports from state and local health agencies. Licence: "
     "non-commercial use only, with credit to the Times (https://github.com/nytimes/covid-19-data)."
@@ -34,6 +36,9 @@ _PUBLISHERS = {
         _JHU_CREDIT,
     ),
 }
+_PUBLISHED_FRESH_SECONDS = 24 * 3600
+# A copy that the user saved under the publisher's own file name owes the same credit.
+_CREDITS_BY_FILE_NAME = {"us-counties": _NYT_CREDIT, "time_series_covid19_": _JHU_CREDIT}
 
 
 class Input(NamedTuple):
@@ -65,13 +70,18 @@ def fetch(source: Any) -> list[Fetched]:
         return [_from_url(source, None)]
     if isinstance(source, str) and not os.path.isfile(source):
         if source == "example":
-            path = bundled("simulated-counties.csv.gz")
-            return [_from_path(path, path.name, _EXAMPLE_CREDIT)]
-        if source in _PUBLISHERS:
+            source = bundled(EXAMPLE)
+        elif source in _PUBLISHERS:
             folder, files, credit = _PUBLISHERS[source]
             folder = os.environ.get(f"JAXEPI_{source.upper()}_URL", folder).rstrip("/")
             return [_from_url(f"{folder}/{file}", credit) for file in files]
-    return [_from_path(Path(os.path.expanduser(source)), os.fsdecode(source), None)]
+    path = Path(os.path.expanduser(source))
+    if path.name in (EXAMPLE, EXAMPLE_POPULATIONS) and path.resolve() == bundled(path.name).resolve():
+        return [_from_path(path, path.name, _EXAMPLE_CREDIT)]
+    credit = next(
+        (text for start, text in _CREDITS_BY_FILE_NAME.items() if path.name.startswith(start)), None
+    )
+    return [_from_path(path, os.fsdecode(source), credit)]
 
 
 def describe(source: Any) -> list[Input]:
@@ -91,36 +101,19 @@ def describe(source: Any) -> list[Input]:
     return [fetched.record for fetched in fetch(source)]
 
 
-def read_within_limit(stream: IO[Any], name: str) -> bytes:
-    blocks, size = [], 0
-    while block := stream.read(1 << 24):
-        size += len(block)
-        check_size(size, name)
-        blocks.append(block.encode() if isinstance(block, str) else block)
-    return b"".join(blocks)
-
-
-def check_size(size: int, name: str) -> None:
-    if size > limits.UNPACKED_BYTES:
-        raise InputError(
-            f"{name} is past the limit of {limits.UNPACKED_BYTES / 1e6:,.0f} MB unpacked. "
-            "Keep only the columns and places that you need."
-        )
-
-
 def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
 def _from_stream(stream: IO[Any], name: str) -> Fetched:
-    content = read_within_limit(stream, name)
+    content = limits.read_all(stream, name)
     return Fetched(content, Input(name, _checksum(content)))
 
 
 def _from_url(url: str, credit: str | None) -> Fetched:
     from jaxepi.tables.download import download, public_name
 
-    content, notes = download(url)
+    content, notes = download(url, _PUBLISHED_FRESH_SECONDS if credit else 0)
     return Fetched(content, Input(public_name(url), _checksum(content), credit), notes)
 
 
@@ -128,9 +121,9 @@ def _from_path(path: Path, name: str, credit: str | None) -> Fetched:
     if os.path.isdir(path):
         raise InputError(f"{name or '.'} is a folder. Name the file or files in it.")
     try:
-        check_size(path.stat().st_size, name)
+        limits.check_bytes(path.stat().st_size, name)
         with path.open("rb") as file:
-            content = read_within_limit(file, name)
+            content = limits.read_all(file, name)
     except FileNotFoundError:
         neighbours = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []
         nearest = get_close_matches(path.name, [*neighbours, *_PUBLISHERS, "example"], n=1, cutoff=0.8)

@@ -112,6 +112,11 @@ def names_population(name: str) -> bool:
     return bool(found & subject) and found <= subject | {"", "data", "total", "estimate", "est", "size"}
 
 
+def says_total(cell: str) -> bool:
+    """Whether a cell labels a row that sums the others."""
+    return bool(re.fullmatch(r"(grand |sub ?)?(totals?|sum|gesamt|summe|totale)", fold(cell)))
+
+
 def streams_mentioned(text: str) -> list[str]:
     return [stream for stream, known in _STREAM_WORDS.items() if words(text) & known]
 

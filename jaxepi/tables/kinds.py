@@ -1,0 +1,82 @@
+"""Tells running totals from new counts, by the column's name and by how often the values fall."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.tables.counts import Floats, previous_report
+from jaxepi.tables.vocabulary import streams_mentioned
+
+# Shares of the steps from a positive value that go down. Totals fall only by correction; new counts half the time.
+_RARELY, _OFTEN = 0.06, 0.25
+_ENOUGH_STEPS = 12
+_ENOUGH_TO_DOUBT_A_NAME = 10
+
+
+class Evidence(NamedTuple):
+    """`small_falls` says that no value fell by half or more, as new counts soon do."""
+
+    column: str
+    hint: str | None
+    steps: int
+    falls: int
+    small_falls: bool
+
+    @classmethod
+    def of(cls, column: str, hint: str | None, values: Floats) -> "Evidence":
+        previous = previous_report(~np.isnan(values))
+        before = np.take_along_axis(values, previous, axis=1)
+        steps = (previous >= 0) & (before > 0) & ~np.isnan(values)
+        falls = steps & (values < before)
+        return cls(
+            column, hint, int(steps.sum()), int(falls.sum()), bool((2 * values[falls] > before[falls]).all())
+        )
+
+    def kind(self) -> str | None:
+        often = self.falls >= _OFTEN * self.steps
+        if self.hint == "new":
+            return "new"
+        if self.hint is not None:
+            if not often or self.falls < _ENOUGH_TO_DOUBT_A_NAME:
+                return "total"
+            return "new" if self.hint != "cumulative" else None
+        if self.falls <= _RARELY * self.steps or (self.falls == 1 and self.small_falls and self.steps >= 6):
+            return "total"
+        return "new" if often and self.falls >= 3 else None
+
+    def is_firm(self) -> bool:
+        return self.kind() is not None and (self.kind() == "new" or self.steps >= _ENOUGH_STEPS)
+
+
+def decide_kinds(evidence: Mapping[str, Evidence]) -> dict[str, str]:
+    """`total` or `new` for each stream. One with little to go on, such as a few deaths, follows its like."""
+    kinds = {}
+    for stream, own in evidence.items():
+        alike = [other for other in evidence.values() if other.hint == own.hint or own.hint is None]
+        firm = [other for other in alike if other.is_firm()]
+        followed = firm[0].kind() if firm and not own.is_firm() else None
+        # Counts that often fall are not totals just because their neighbour is.
+        if followed == "total" and own.hint is None and own.falls > max(2, _OFTEN * own.steps):
+            followed = None
+        kind = followed or own.kind()
+        if kind is None:
+            raise InputError(
+                f"Cannot tell whether the {stream} ({own.column}) are running totals or new counts: they fall in "
+                f"{own.falls:,} of {own.steps:,} steps. Say --counts total or --counts new."
+            )
+        kinds[stream] = kind
+    # Plain `cases` and `deaths` are of one kind. Early in an epidemic, new cases can rise without a fall.
+    plain = {
+        s: kinds[s] for s, own in evidence.items() if own.hint is None and s in streams_mentioned(own.column)
+    }
+    if len(set(plain.values())) > 1:
+        looks = ", ".join(
+            f"{s} like {'new counts' if kind == 'new' else 'running totals'}" for s, kind in plain.items()
+        )
+        raise InputError(
+            f"The values disagree on what they are: {looks}. Say --counts total or --counts new, or if they do "
+            "differ, start the columns' names with new_ and total_."
+        )
+    return kinds

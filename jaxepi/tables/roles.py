@@ -1,0 +1,134 @@
+"""Decides which columns name the places and which hold the counts."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from jaxepi.errors import InputError
+from jaxepi.tables import vocabulary
+from jaxepi.tables.counts import STREAMS
+from jaxepi.tables.numbers import holds_numbers
+from jaxepi.tables.settings import Settings
+from jaxepi.tables.sheet import Sheet
+from jaxepi.tables.vocabulary import kind_hint, stream_of, words
+
+_OWN_WORDS = {"cases", "case", "deaths", "death", "imported"}
+_VAGUE_WORDS = {"id", "uid", "key", "code", "name", "type"}
+_NEVER_COUNTS = r"lat|latitude|lon|long|longitude|year|month|day|week|age|.* id|id|index|unnamed.*|"
+
+
+class Choice(NamedTuple):
+    """The column to read a stream from, and one of new counts that the file has beside those totals."""
+
+    column: int
+    beside: int | None = None
+
+
+def place_columns(sheet: Sheet, settings: Settings, taken: Collection[int], row_a_place: bool) -> list[int]:
+    if settings.place_column:
+        return list(dict.fromkeys(sheet.find(name) for name in settings.place_column))
+    found: dict[str, int] = {}
+    for column, name in enumerate(sheet.header):
+        if column in taken or not vocabulary.names_places(name):
+            continue
+        # A bare `id` or `name` may number the rows, or name the patients.
+        if words(name) <= _VAGUE_WORDS and not row_a_place:
+            if settings.layout == "line-list" or len(sheet.texts(column)[1]) > len(sheet) / 2:
+                continue
+        if name in found:
+            raise InputError(f"{sheet.name} has two columns called '{name}'. Rename one.")
+        found[name] = column
+    if not found and row_a_place:
+        found = {
+            sheet.header[c]: c for c in range(min(taken)) if sheet.sample(c) and not holds_numbers(sheet, c)
+        }
+    return list(found.values())
+
+
+def count_columns(
+    sheet: Sheet, settings: Settings, taken: Collection[int], several_files: bool
+) -> dict[str, Choice]:
+    """The columns that the user named, and for the other streams those whose names say what they are."""
+    named = {
+        stream: name for stream in STREAMS if (name := getattr(settings, f"{stream}_column")) is not None
+    }
+    chosen = {
+        s: Choice(sheet.find(name)) for s, name in named.items() if not several_files or sheet.has(name)
+    }
+    taken = {*taken, *(choice.column for choice in chosen.values())}
+    free = {column: name for column, name in enumerate(sheet.header) if column not in taken}
+    for stream in STREAMS:
+        if stream not in named:
+            names = {
+                c: name for c, name in free.items() if stream_of(name) == stream and not _holds_dates(name)
+            }
+            if names:
+                chosen[stream] = choose(names, sheet.name, stream, f"--{stream}-column", settings.counts)
+    return chosen
+
+
+def _holds_dates(name: str) -> bool:
+    return "date" in words(name) and not words(name) & {"by", "to"}
+
+
+def choose(names: Mapping[int, str], where: str, stream: str, option: str, counts: str | None) -> Choice:
+    """The best of several names for one stream. Totals come first: they keep what a missed day added."""
+    plainest = {key: name for key, name in names.items() if words(name) & _OWN_WORDS} or names
+    hints = ("new", None, "total", "cumulative") if counts == "new" else ("cumulative", "total", None, "new")
+    groups = {hint: [key for key, name in plainest.items() if kind_hint(name) == hint] for hint in hints}
+    hint, group = next((hint, group) for hint, group in groups.items() if group)
+    shortest = [
+        key
+        for key in group
+        if all(words(names[key]) < words(names[other]) for other in group if other != key)
+    ]
+    if not shortest:
+        listed = ", ".join(names[key] for key in group)
+        raise InputError(f"{where} has several counts of {stream}: {listed}. Choose one with {option}.")
+    beside = groups["new"] or (groups[None] if hint is not None else [])
+    return Choice(shortest[0], beside[0] if hint != "new" and len(beside) == 1 else None)
+
+
+def possible_counts(sheet: Sheet, taken: Collection[int]) -> list[int]:
+    return [
+        column
+        for column, name in enumerate(sheet.header)
+        if column not in taken
+        and not re.fullmatch(_NEVER_COUNTS, vocabulary.fold(name))
+        and not vocabulary.names_population(name)
+        and holds_numbers(sheet, column)
+    ]
+
+
+def possible_places(sheet: Sheet, taken: Collection[int]) -> list[int]:
+    """Unused columns of text or codes."""
+
+    def is_label(column: int) -> bool:
+        cells = sheet.sample(column)
+        coded = any(re.fullmatch(r"0\d+|\d+[A-Z]", cell) for cell in cells)
+        return len(cells) > 1 and (coded or not holds_numbers(sheet, column))
+
+    return [
+        column for column in range(min(len(sheet.header), 200)) if column not in taken and is_label(column)
+    ]
+
+
+def no_counts(sheet: Sheet, taken: Sequence[int], has_places: bool) -> InputError:
+    labels = possible_places(sheet, taken)
+    numbers = [column for column in possible_counts(sheet, taken) if column not in labels]
+    message = f"{sheet.name} has no column that is plainly cases or deaths."
+    if numbers:
+        message += f" Name them with --cases-column and --deaths-column, from: {sheet.names(numbers)}."
+    else:
+        message += f" Its columns are: {sheet.names(range(len(sheet.header)))}."
+    if labels and not has_places:
+        message += f" Name the places with --place-column, from: {sheet.names(labels)}."
+    if len(numbers) > 1 and not has_places and not labels:
+        message += " If each column is a place, say --layout place-columns."
+    return InputError(f"{message} If each row is one case, say --layout line-list.")
+
+
+def population_column(names: Sequence[str]) -> int | None:
+    """Of several years' populations, the latest."""
+    found = [column for column, name in enumerate(names) if vocabulary.names_population(name)]
+    return max(found, key=lambda column: re.findall(r"\d{4}", names[column]), default=None)

@@ -1,0 +1,66 @@
+"""The options that settle how a table is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from jaxepi.errors import InputError, unknown_name
+
+_CHOICES = {
+    "counts": ("total", "new"),
+    "gaps": ("missing", "covered", "zero"),
+    "holds": ("cases", "deaths"),
+    "layout": ("line-list", "place-columns"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "weeks": ("mmwr", "iso"),
+    "decimal": ("point", "comma"),
+}
+_REPEATABLE = ("place_column", "holds", "where")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `jaxepi.read`."""
+
+    date_column: str | None = None
+    place_column: Sequence[str] = ()
+    cases_column: str | None = None
+    deaths_column: str | None = None
+    imported_column: str | None = None
+    counts: str | None = None
+    gaps: str | None = None
+    holds: Sequence[str] = ()
+    layout: str | None = None
+    sum: bool = False
+    where: Sequence[str] = ()
+    date_order: str | None = None
+    weeks: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    # Tables beside the counts have no flags of their own, so their messages offer another way out.
+    has_options: bool = True
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        given = {name: value for name, value in options.items() if value is not None}
+        if isinstance(given.get("where"), Mapping):
+            given["where"] = [f"{column}={value}" for column, value in given["where"].items()]
+        for name, value in given.items():
+            values = [value] if isinstance(value, str) or name not in _REPEATABLE else list(value)
+            for item in values:
+                if name in _CHOICES and item not in _CHOICES[name]:
+                    raise unknown_name(f"value of {name}", item, _CHOICES[name])
+                if name == "where" and "=" not in item:
+                    raise InputError(f"--where needs COLUMN=VALUE, not '{item}'.")
+            given[name] = tuple(values) if name in _REPEATABLE else value
+        return cls(**given)
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name in OPTIONS if (value := getattr(self, name))}
+
+    def fix(self, with_option: str, without: str) -> str:
+        return with_option if self.has_options else without
+
+
+OPTIONS = tuple(field.name for field in fields(Settings) if field.name != "has_options")
