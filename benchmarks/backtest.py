@@ -1,0 +1,91 @@
+"""Back-test of `jaxepi rt --forecast` on US counties, against a flat baseline.
+
+Every fourth Saturday from 2020-07-04, each county is forecast from the file cut at that date. Weekly
+cases are scored as reported, by the weighted interval score (WIS; lower is better). The baseline's
+median is last week's count, and its spread is the county's own past changes, taken both ways.
+"""
+
+import harness
+import numpy as np
+import pandas as pd
+
+import jaxepi
+from jaxepi.models.renewal_forecast import QUANTILES
+
+
+def weighted_interval_score(quantiles, truth):
+    """Twice the mean pinball loss, which is the same thing."""
+    error = truth[:, None] - quantiles
+    return 2 * np.maximum(QUANTILES * error, (QUANTILES - 1) * error).mean(axis=1)
+
+
+def baseline(weekly, ahead):
+    """Quantiles [place, quantile] from past weekly counts [place, week], NaN before a place's first."""
+    changes = weekly[:, ahead:] - weekly[:, :-ahead]
+    changes[np.isnan(changes).all(axis=1), -1] = 0
+    spread = np.nanquantile(np.hstack([changes, -changes]), QUANTILES, axis=1).T
+    return (weekly[:, -1:].clip(0) + spread).clip(0)
+
+
+def score_date(counts, date, weeks):
+    """A row for each place with a forecast and each week ahead."""
+    names = list(counts.places.columns)
+    result = jaxepi.rt(counts, through=date, forecast=7 * weeks)
+    totals = pd.DataFrame(counts.cases.total).ffill(axis=1).to_numpy()
+    today = counts.dates.get_loc(date)
+    past = totals[:, today % 7 : today + 1 : 7]
+    weekly = past - np.nan_to_num(np.pad(past[:, :-1], ((0, 0), (1, 0))))
+    for ahead, rows in result.forecast.groupby("weeks_ahead"):
+        quantiles = rows["value"].to_numpy().reshape(-1, len(QUANTILES))
+        forecast_for = pd.MultiIndex.from_frame(rows[names][:: len(QUANTILES)])
+        place = pd.MultiIndex.from_frame(counts.places).get_indexer(forecast_for)
+        truth = totals[place, today + 7 * ahead] - totals[place, today + 7 * ahead - 7]
+        flat = baseline(weekly[place], ahead)
+
+        def covers(values, tail, truth=truth):
+            lower, upper = (values[:, np.abs(QUANTILES - p).argmin()] for p in (tail, 1 - tail))
+            return (lower <= truth) & (truth <= upper)
+
+        yield pd.DataFrame(
+            {
+                "date": f"{date:%Y-%m-%d}",
+                "ahead": ahead,
+                "wis": weighted_interval_score(quantiles, truth),
+                "baseline": weighted_interval_score(flat, truth),
+                "50": covers(quantiles, 0.25),
+                "95": covers(quantiles, 0.025),
+                "baseline 95": covers(flat, 0.025),
+                "reach": quantiles[:, -1] / (np.nanmax(weekly[place], axis=1) + 10),
+            }
+        )
+
+
+def summary(label, scores):
+    means = scores.drop(columns="date").mean()
+    coverage = [f"{means[name]:.1%}" for name in ("50", "95", "baseline 95")]
+    ratio = means["wis"] / means["baseline"]
+    return [label, len(scores), means["wis"], means["baseline"], ratio, *coverage, scores["reach"].max()]
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--sample", type=int, help="score this many counties, drawn with a fixed seed")
+    parser.add_argument("--weeks", type=int, default=2, help="weeks ahead to score (default 2)")
+    args = parser.parse_args()
+    counts = jaxepi.read(harness.data_file(args, "nyt/us-counties-2021-05-12.csv.gz"))
+    if sample := args.sample or (20 if args.quick else None):
+        chosen = np.random.default_rng(0).choice(counts.labels, sample, replace=False)
+        counts = jaxepi.read(counts, place=list(chosen))
+    dates = pd.date_range("2020-07-04", counts.dates[-1] - pd.Timedelta(weeks=args.weeks), freq="28D")
+    dates = dates[:2] if args.quick else dates
+    scores = pd.concat(table for date in dates for table in score_date(counts, date, args.weeks))
+
+    rows = [summary("all", scores)]
+    rows += [summary(f"week {ahead}", part) for ahead, part in scores.groupby("ahead")]
+    rows += [summary(date, part) for date, part in scores.groupby("date")]
+    header = ["", "forecasts", "WIS", "baseline's WIS", "ratio", "in 50%", "in 95%", "baseline in 95%"]
+    print(harness.markdown_table([*header, "largest 99% quantile / (record week + 10)"], rows))
+
+
+if __name__ == "__main__":
+    main()
