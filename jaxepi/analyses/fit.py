@@ -130,9 +130,14 @@ def _messages(places: Outline, estimates: dict[str, Any]) -> NDArray[np.object_]
     for i in np.flatnonzero(estimates["status"] != Status.CONVERGED):
         match estimates["status"][i]:
             case Status.BOUNDARY:
-                floored = [name for name in _SIGMAS if estimates[name][i] < 1.001 * county_fit.SIGMA_FLOOR]
+                floors = {name: county_fit.FLOORS[f"log_{name}"] for name in _SIGMAS}
+                floored = [
+                    f"{name} at {floor}"
+                    for name, floor in floors.items()
+                    if estimates[name][i] < 1.001 * floor
+                ]
                 messages[i] = (
-                    f"Ran to zero and held at {county_fit.SIGMA_FLOOR}, with no standard error: {', '.join(floored)}. "
+                    f"Ran towards zero and held, with no standard error: {', '.join(floored)}. "
                     "The bands leave out that source of variation."
                 )
             case Status.REGULARISED:

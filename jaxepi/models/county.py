@@ -18,8 +18,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.laplace import StateSpaceModel
 from jaxepi.laplace.densities import if_observed, normal
-from jaxepi.laplace.state_space.model import StateSpaceModel
 
 Values = dict[str, Any]
 

@@ -10,14 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxepi.batch import lane_count
-from jaxepi.laplace.fit import Fit
+from jaxepi.laplace import Fit
 from jaxepi.models.county import POOLED_SIGMAS, county_model, prior
 from jaxepi.models.county_series import Floats, first_effects, outline, rows_of
 from jaxepi.status import Status
 
 PAPER_SIGMAS = {"log_sigma_eta": 0.2, "log_sigma_beta": 0.3, "log_sigma_mu": 0.3}
 OBSERVATION_SIGMAS = {"log_sigma_cases": math.log(1.25), "log_sigma_deaths": math.log(1.1)}
-SIGMA_FLOOR, SIGMA_CEILING = 1e-3, 5.0
+# Freed observation errors collapse towards zero; their floor of 2% stops that while the Hessian is still sound.
+FLOORS = {
+    "log_sigma_eta": 1e-4,
+    "log_sigma_beta": 1e-3,
+    "log_sigma_mu": 1e-3,
+    "log_sigma_cases": 0.02,
+    "log_sigma_deaths": 0.02,
+}
+SIGMA_CEILING = 5.0
 FEWEST_CASES, FEWEST_DAYS = 3, 5  # Below these no fit is tried.
 ASSURED_CASES, ASSURED_DAYS = 10, 14  # From these on, a place is regularised rather than given up.
 
@@ -107,7 +115,7 @@ class _Fitter:
             if name in self.free:
                 floored = (attempts == Attempt.FROM_PAPER) & (vanishing[name] if vanishing else False)
                 held = attempts >= (Attempt.HELD_AT_POOLED if name in POOLED_SIGMAS else Attempt.WITH_PRIORS)
-                lower = np.where(held, pooled, SIGMA_FLOOR)
+                lower = np.where(held, pooled, FLOORS[name])
                 upper = np.where(held | floored, lower, SIGMA_CEILING)
                 bounds[name] = np.log(lower), np.log(upper)
             params[name] = np.log(start)
@@ -152,7 +160,7 @@ class _Fitter:
     ) -> NDArray[Any]:
         sound = (fit.status <= Status.BOUNDARY) & (places["median_beta"] < _LARGEST_TYPICAL_RATE)
         for name in self.free:
-            on_floor = fit.params[name] <= math.log(SIGMA_FLOOR) + 1e-9
+            on_floor = fit.params[name] <= math.log(FLOORS[name]) + 1e-9
             sound &= (fit.params[name] < math.log(SIGMA_CEILING) - 1e-9) & (
                 on_floor | ~self.is_vanishing(fit, name)
             )

@@ -92,9 +92,13 @@ def _paths(
     states, effects = spread_out(best.path, marginal.last_state)
     variances = (marginal.variance + carried, np.einsum("nii->ni", final))
     states_se, effects_se = spread_out(*(np.sqrt(np.maximum(variance, 0)) for variance in variances))
-    return dict(
-        effects=effects, effects_se=effects_se, states=states, states_se=states_se, final_covariance=final
-    )
+    return {
+        "effects": effects,
+        "effects_se": effects_se,
+        "states": states,
+        "states_se": states_se,
+        "final_covariance": final,
+    }
 
 
 def _joined(fits: list[Fit], order: Indices) -> Fit:

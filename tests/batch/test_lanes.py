@@ -1,0 +1,57 @@
+"""Unrolled loops against `lax.scan` of the same step."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxepi.batch.lanes import lane_loop
+
+MATRIX = np.array([[0.0, 1.0, -2.0], [0.5, 0.0, 3.0], [1.0, -1.0, 0.25]])
+STEPS = {
+    "algebra": lambda c, x, y: (
+        MATRIX @ x / (2 + c**2) - (x * y - y * x) + (-x) ** 3 * 0.1 - 4 * y + x / y**-2
+    ),
+    "rearranging": lambda c, x, y: (
+        jnp.pad(x[::-2], (1, 0)) + jnp.outer(x, y).T.reshape(-1)[1::3] + jnp.roll(c, 1)
+    ),
+    "constant indices": lambda c, x, y: x[np.array([2, 2, 0])].at[1].add(y[0]) + jnp.diag(jnp.outer(c, y)),
+    "data indices": lambda c, x, y: c[(y > 0).sum() % 3] + jnp.sort(x) + jnp.cumsum(y),
+    "branches": lambda c, x, y: (
+        jnp.where(y > 0, jnp.log(jnp.abs(y)), jnp.maximum(x, c)) + lax.cond(y[0] > 0, jnp.sin, jnp.cos, x)
+    ),
+    "special functions": lambda c, x, y: (
+        jax.nn.softplus(x) + jax.scipy.special.gammaln(1 + c**2) + jax.nn.softmax(y)
+    ),
+    "logarithms": lambda c, x, y: (
+        jnp.log(jnp.exp(200 * y)) / 200 + jnp.log1p(jnp.exp(30 * x)) / 30 + jnp.log1p(-(jnp.tanh(c) ** 2))
+    ),
+    "linear algebra": lambda c, x, y: (
+        jnp.linalg.solve(MATRIX + jnp.diag(5 + c**2), x) + jnp.einsum("i,ij,j->", x, MATRIX, y)
+    ),
+    "derivatives": lambda c, x, y: jax.hessian(lambda x: jnp.logaddexp(x[0] * x[1], c[2]) + x[2] ** 2)(x) @ y,
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_loop_equals_scan_on_each_lane(name):
+    reverse = len(name) % 2 == 0
+    rng = np.random.default_rng(len(name))
+    constants, first, inputs = rng.normal(size=(3, 4)), rng.normal(size=(3, 4)), rng.normal(size=(7, 3, 4))
+    lengths = np.array([5, 1, 6, 0])
+
+    def body(constant, carry, row):
+        output = STEPS[name](constant, carry, row)
+        return jnp.tanh(output), output
+
+    last, outputs = jax.jit(lambda *args: lane_loop(body, *args, reverse=reverse))(
+        constants, first, inputs, lengths
+    )
+    step = jax.jit(body)
+    for lane, length in enumerate(lengths):
+        carry = first[:, lane]
+        for time in reversed(range(length)) if reverse else range(length):
+            carry, expected = step(constants[:, lane], carry, inputs[time, :, lane])
+            np.testing.assert_allclose(outputs[time, :, lane], expected, rtol=1e-10, atol=1e-12)
+        np.testing.assert_allclose(last[:, lane], carry, rtol=1e-10, atol=1e-12)
