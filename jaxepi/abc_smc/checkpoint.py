@@ -1,0 +1,73 @@
+"""Finished rounds on disk, as plain arrays and JSON in one .npz file."""
+
+import hashlib
+import json
+import os
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.abc_smc.options import Options
+from jaxepi.abc_smc.particles import Particles
+from jaxepi.abc_smc.posterior import Round, StageRecord
+from jaxepi.abc_smc.prior import Prior
+from jaxepi.abc_smc.stage import Stage
+from jaxepi.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def path_for(folder: str | os.PathLike[str], stages: Sequence[Stage], state: Any, options: Options) -> Path:
+    """Named after all that decides the result, so that no run resumes or overwrites another's."""
+    digest = hashlib.sha256(repr(replace(options, max_seconds=None)).encode())
+    for stage in stages:
+        draws = Prior(stage.priors).sample(np.random.default_rng(0), 16).astype(np.float32)
+        digest.update(repr((stage.identity, stage.batch, list(stage.priors), draws.tolist())).encode())
+    for leaf in jax.tree.leaves(state):
+        digest.update(np.asarray(leaf).tobytes())
+    return Path(folder) / f"checkpoint-{digest.hexdigest()[:16]}.npz"
+
+
+def save(path: Path, records: Sequence[StageRecord]) -> None:
+    arrays: dict[str, Any] = {}
+    stages = []
+    for index, record in enumerate(records):
+        arrays |= {f"{name}_{index}": column for name, column in record.particles._asdict().items()}
+        stages.append(vars(record) | {"particles": None, "rounds": [vars(done) for done in record.rounds]})
+    header = json.dumps({"format_version": FORMAT_VERSION, "stages": stages}).encode()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
+            draft = Path(scratch, path.name)
+            np.savez(draft, header=np.frombuffer(header, np.uint8), **arrays)
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write the checkpoint {path}: {error.strerror}.") from None
+
+
+def load(path: Path) -> list[StageRecord]:
+    if not path.exists():
+        return []
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            header = json.loads(stored["header"].tobytes())
+            if (version := header["format_version"]) == FORMAT_VERSION:
+                return [_record(stored, index, stage) for index, stage in enumerate(header["stages"])]
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"The checkpoint {path} is damaged. Delete it to start again.") from None
+    raise InputError(
+        f"The checkpoint {path} has format {version}, and this jaxepi reads format {FORMAT_VERSION}. "
+        "Resume with the version that wrote it, or delete it to start again."
+    )
+
+
+def _record(stored: Any, index: int, stage: dict[str, Any]) -> StageRecord:
+    particles = Particles(*(stored[f"{name}_{index}"] for name in Particles._fields))
+    return StageRecord(**stage | {"particles": particles, "rounds": [Round(**r) for r in stage["rounds"]]})

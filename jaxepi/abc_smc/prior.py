@@ -1,0 +1,61 @@
+"""Named priors as one distribution over a flat vector."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError
+
+
+class Prior:
+    """Independent priors by name. Each has `rvs` and `logpdf`, as SciPy's frozen distributions do."""
+
+    def __init__(self, priors: Mapping[str, Any]) -> None:
+        if not priors:
+            raise InputError("There is nothing to fit: give a prior for at least one parameter.")
+        for name, prior in priors.items():
+            if not (hasattr(prior, "rvs") and hasattr(prior, "logpdf")):
+                raise InputError(
+                    f"The prior of '{name}' must be continuous, with `rvs` and `logpdf` methods, "
+                    "such as scipy.stats.norm(0, 1)."
+                )
+        self._priors = dict(priors)
+        # SciPy's univariate distributions have a support, and broadcast over arrays of their parameters.
+        self._bounds = {name: prior.support() for name, prior in priors.items() if hasattr(prior, "support")}
+        self._shapes = {
+            name: np.shape(prior.rvs(size=None, random_state=np.random.default_rng(0)))
+            if name in self._bounds
+            else np.shape(prior.rvs(size=2, random_state=np.random.default_rng(0)))[1:]
+            for name, prior in priors.items()
+        }
+        self.size = sum(map(math.prod, self._shapes.values()))
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        sizes = {
+            name: (count, *self._shapes[name]) if name in self._bounds else count for name in self._priors
+        }
+        draws = [prior.rvs(size=sizes[name], random_state=rng) for name, prior in self._priors.items()]
+        return np.hstack([np.reshape(draw, (count, -1)) for draw in draws], dtype=float)
+
+    def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """From [particle, size] to an array [particle, ...] for each name."""
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
+        columns = zip(self._shapes.items(), np.split(values, ends[:-1], axis=1), strict=True)
+        return {name: column.reshape(len(values), *shape) for (name, shape), column in columns}
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        terms = [self._priors[name].logpdf(value) for name, value in self.named(values).items()]
+        return np.hstack([np.reshape(term, (len(values), -1)) for term in terms]).sum(1)
+
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        """Whether each row is in the support. Asked of every proposal, so it avoids the density if it can."""
+        allowed = np.ones(len(values), bool)
+        for name, value in self.named(values).items():
+            if name in self._bounds:
+                inside = (value > self._bounds[name][0]) & (value < self._bounds[name][1])
+            else:
+                inside = np.isfinite(self._priors[name].logpdf(value))
+            allowed &= inside.reshape(len(values), -1).all(1)
+        return allowed

@@ -1,0 +1,142 @@
+"""Runs the stages in turn, sharing out the budgets and keeping the checkpoint."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.abc_smc import checkpoint as checkpoints
+from jaxepi.abc_smc import moves
+from jaxepi.abc_smc.options import Options
+from jaxepi.abc_smc.particles import Particles
+from jaxepi.abc_smc.posterior import Posterior, StageRecord, trace_back
+from jaxepi.abc_smc.prior import Prior
+from jaxepi.abc_smc.rounds import StageRun
+from jaxepi.abc_smc.stage import Distance, Stage, mean_squared, repeat
+from jaxepi.batch import workers
+from jaxepi.errors import InputError, unknown_name
+
+
+def fit(
+    simulate: Callable[..., Any],
+    priors: Mapping[str, Any],
+    observed: Any,
+    *,
+    distance: Distance | Mapping[str, Distance] = mean_squared,
+    batch: int = 1024,
+    **options: Any,
+) -> Posterior:
+    """The posterior of `simulate(key, params) -> data` given `observed`, an array or a dict of streams.
+
+    `priors` maps each name to a frozen SciPy distribution. The other keywords are those of `fit_stages`.
+    """
+    return fit_stages([Stage.of(simulate, priors, observed, distance=distance, batch=batch)], **options)
+
+
+def fit_stages(
+    stages: Sequence[Stage],
+    *,
+    state: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Posterior:
+    """Fits a long series stretch by stretch, from `state`. The other keywords are the fields of `Options`.
+
+    Each proposal starts from the state of a particle of the stage before, drawn by weight. `checkpoint` is a
+    folder that keeps every finished round, and from which the same call resumes.
+    """
+    settings = _checked(stages, options)
+    deadline = time.monotonic() + (math.inf if settings.max_seconds is None else settings.max_seconds)
+    path = None if checkpoint is None else checkpoints.path_for(checkpoint, stages, state, settings)
+    records = [] if path is None else _reopened(checkpoints.load(path), len(stages), settings)
+    say = partial(print, file=sys.stderr, flush=True) if progress else lambda _: None
+    if records:
+        say(f"Resuming from {path}, after stage {len(records)}, round {len(records[-1].rounds)}")
+
+    def keep(record: StageRecord) -> None:
+        if path is not None:
+            checkpoints.save(path, records)
+        say(
+            f"Stage {record.rounds[-1].stage} stopped by {record.stopped}"
+            if record.stopped
+            else record.rounds[-1]
+        )
+
+    states, weights = repeat(state, 1), np.ones(1)
+    with workers(scheduler) as pool:
+        for index, stage in enumerate(stages):
+            left, now, prior = len(stages) - index, time.monotonic(), Prior(stage.priors)
+            spent = sum(record.simulations for record in records[:index])
+            share = (
+                math.inf if settings.max_simulations is None else (settings.max_simulations - spent) // left
+            )
+            run = StageRun(
+                stage, index + 1, prior, states, weights, settings, pool, share, now + (deadline - now) / left
+            )
+            if index == len(records):
+                records.append(run.first_round())
+                keep(records[index])
+            record = records[index]
+            next_round = moves.next_round if settings.uses_moves(prior.size) else StageRun.next_round
+            while not record.stopped:
+                record.stopped = run.reason_to_stop(record)
+                if not record.stopped:
+                    next_round(run, record)
+                keep(record)
+            if left > 1:
+                states, weights = _advanced(run, record.particles), record.particles.weights
+    return trace_back(stages, records)
+
+
+def _checked(stages: Sequence[Stage], options: dict[str, Any]) -> Options:
+    known = [option.name for option in fields(Options)]
+    if strangers := options.keys() - known:
+        raise unknown_name("option", min(strangers), known)
+    settings = Options(**options)
+    if not stages:
+        raise InputError("Give at least one stage.")
+    if any(stage.advance is None for stage in stages[:-1]):
+        raise InputError(
+            "Every stage but the last must hand on a state: make it with Stage.of(..., state=...)."
+        )
+    streams = {stream for stage in stages for stream in stage.streams}
+    if isinstance(settings.tolerance, Mapping) and (strangers := settings.tolerance.keys() - streams):
+        raise unknown_name("stream in tolerance", min(strangers), sorted(streams))
+    least = settings.first_round * len(stages)
+    if settings.max_simulations is not None and settings.max_simulations < least:
+        raise InputError(
+            f"max_simulations is {settings.max_simulations:,}, but the draws from the priors alone take "
+            f"{least:,}. Raise it, or lower particles or prior_draws."
+        )
+    if settings.particles <= (size := max(Prior(stage.priors).size for stage in stages)):
+        raise InputError(f"{settings.particles} particles cannot span {size} parameters. Raise particles.")
+    return settings
+
+
+def _reopened(records: list[StageRecord], stages: int, options: Options) -> list[StageRecord]:
+    """A run that ended for lack of time goes on from the first stage that was cut short."""
+    late = [index for index, record in enumerate(records) if record.stopped == "max_seconds"]
+    if not late or len(records) < stages or not records[-1].stopped:
+        return records
+    particles, rounds = records[late[0]].particles, records[late[0]].rounds
+    if rounds[0].simulations < options.first_round:
+        return records[: late[0]]
+    totals = sum(done.simulations for done in rounds), sum(done.non_finite for done in rounds)
+    return [*records[: late[0]], StageRecord(particles, rounds, *totals)]
+
+
+def _advanced(run: StageRun, particles: Particles) -> Any:
+    """The states that the particles leave. Seeds repeat them, so a checkpoint need not hold them."""
+    assert run.stage.advance is not None
+    starts = range(0, len(particles.values), run.stage.batch)
+    parts = (particles.take(slice(start, start + run.stage.batch)) for start in starts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *run.map(run.stage.advance, parts))

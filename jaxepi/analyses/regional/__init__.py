@@ -1,0 +1,1 @@
+"""From a configuration file to the regional simulator's arrays, and from its runs to tables."""

@@ -1,0 +1,85 @@
+"""Many runs of the simulator on the workers, summarised a few weeks at a time to bound the memory."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxepi.analyses.regional.study import Study
+from jaxepi.batch import Pool, Program
+from jaxepi.errors import InputError
+from jaxepi.models.regional.simulator import Parameters, Setting, simulate
+
+MOST_STATE_BYTES = 4_000_000_000
+_BLOCK_DAYS = 28
+# About this many cells keep one step's arrays in the processor's cache; a GPU wants far more.
+_CPU_CELLS, _GPU_CELLS = 1024, 262_144
+
+run_block = Program(partial(simulate, capacity=_BLOCK_DAYS))
+
+
+class Stretch(NamedTuple):
+    first_day: int
+    end_day: int
+    seeds: np.ndarray  # [run, 2]
+
+
+def lane_count(setting: Setting) -> int:
+    """How many runs go through the simulator side by side."""
+    cells = len(setting.population) ** (1 if setting.flows is None else 2)
+    wanted = _CPU_CELLS if jax.default_backend() == "cpu" else _GPU_CELLS
+    # Fewer than 32 lanes waste the vector units, unless one run fills them by itself.
+    return 1 if cells > 32 * wanted else min(max(32, 2 ** round(np.log2(wanted / cells))), 16_384)
+
+
+def check_memory(study: Study, runs: int, name: str) -> None:
+    each = sum(leaf.nbytes for leaf in jax.tree.leaves(study.initial_state(study.setting, 1)))
+    each += 4 * 12 * _BLOCK_DAYS * len(study.regions)
+    if runs * each > MOST_STATE_BYTES:
+        raise InputError(
+            f"{runs:,} {name} of this model are past the limit of {MOST_STATE_BYTES / 1e9:.0f} GB. "
+            f"Take at most {MOST_STATE_BYTES // each:,}, or fewer regions."
+        )
+
+
+def in_lanes(function: Callable[..., Any], by_run: Any, lanes: int) -> Any:
+    """`function(*by_run)` on exactly `lanes` runs at a time, so that one compiled program serves any number."""
+    runs, parts = jax.tree.leaves(by_run)[0].shape[-1], []
+    for start in range(0, runs, lanes):
+        chosen = (
+            slice(start, start + lanes) if start + lanes <= runs else np.arange(start, start + lanes) % runs
+        )
+        parts.append(jax.device_get(function(*_runs(by_run, chosen))))
+    return _runs(_joined(parts), slice(runs))
+
+
+def daily_counts(
+    study: Study, parameters: Parameters, stretches: Sequence[Stretch], names: Sequence[str], pool: Pool
+) -> Iterator[dict[str, np.ndarray]]:
+    """Block after block of days, each as {quantity: [day, region, run]}."""
+    runs, lanes = len(stretches[0].seeds), lane_count(study.setting)
+    groups = [slice(start, min(start + lanes, runs)) for start in range(0, runs, lanes)]
+    states = [study.initial_state(study.setting, group.stop - group.start) for group in groups]
+    for first_day, end_day, seeds in stretches:
+        for day in range(first_day, end_day, _BLOCK_DAYS):
+            block = partial(_block, study.setting, day, min(_BLOCK_DAYS, end_day - day), names, lanes)
+            work = (
+                (_runs(parameters, g), state, seeds[g].T) for g, state in zip(groups, states, strict=True)
+            )
+            states, counts = map(list, zip(*pool.map(block, work), strict=True))
+            yield _joined(counts)
+
+
+def _block(setting: Setting, day: int, days: int, names: Sequence[str], lanes: int, by_run: Any) -> Any:
+    state, counts = in_lanes(lambda *lane: run_block(setting, *lane, day, days), by_run, lanes)
+    return state, {name: counts[name][:days] for name in names}
+
+
+def _runs(tree: Any, chosen: slice | np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[..., chosen], tree)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)

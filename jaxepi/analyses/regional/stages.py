@@ -1,0 +1,125 @@
+"""The regional model as stages for the ABC sampler."""
+
+import hashlib
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi import __version__
+from jaxepi.abc_smc import Options, Stage
+from jaxepi.analyses.regional.runs import in_lanes, lane_count
+from jaxepi.analyses.regional.section import Section
+from jaxepi.analyses.regional.study import BED_QUANTITIES, Study
+from jaxepi.analyses.regional.unknowns import Unknowns
+from jaxepi.batch import Program
+from jaxepi.errors import InputError
+from jaxepi.models.regional.distance import Target, simulated_distances, target_of
+from jaxepi.models.regional.simulator import Setting, State
+
+SAMPLER_KEYS = tuple(option.name for option in fields(Options) if option.name != "seed")
+ABC_KEYS = (*SAMPLER_KEYS, "splits", "overlap", "sum_days", "scale", "batch")
+
+run_distances = Program(simulated_distances)
+
+
+def make_stages(study: Study, abc: Section) -> tuple[list[Stage], list[int]]:
+    """The stages, and the day on which each starts."""
+    overlap, sum_days = abc.whole("overlap", 21, 0), abc.whole("sum_days", 7, 1, 366)
+    roots = abc.choice("scale", ("sqrt", "linear")) == "sqrt"
+    firsts, days, unknowns = _first_days(study, abc, overlap), len(study.dates), study.unknowns
+    windows = [(first, split, min(split + overlap, days)) for first, split in pairwise([*firsts, days])]
+    longest = max(end - first for first, _, end in windows)
+    with_beds = any(name in study.observed for name in BED_QUANTITIES)
+    setting = study.setting if with_beds else study.setting._replace(stays=None)
+    lanes, start = lane_count(setting), study.initial_state(setting, 1)
+    batch = abc.whole("batch", max(lanes, 4), 1, 2**20)
+
+    stages, waiting = [], unknowns.scalar_priors()
+    for first, split, end in windows:
+        window = {name: counts[first:end] for name, counts in study.observed.items()}
+        streams = tuple(name for name, counts in window.items() if not np.isnan(counts).all())
+        # Each constant is fitted in the first stage that has a say on it, and is handed on from there.
+        due = [name for name in waiting if "positives" in streams or name == "amplification" or split == days]
+        periods = range(*np.searchsorted(unknowns.starts, [first, end]))
+        priors = unknowns.r_prior(periods) | {name: waiting.pop(name) for name in due}
+        targets = {name: target_of(counts, longest, sum_days, roots) for name, counts in window.items()}
+        model = _StageModel(
+            setting, unknowns, start, targets, streams, tuple(due), (first, split, end), lanes
+        )
+        stage = Stage(
+            priors=priors,
+            distances=model.distances,
+            advance=model.advance,
+            identity=model.identity(),
+            streams=streams,
+            batch=batch,
+        )
+        stages.append(stage)
+    return stages, firsts
+
+
+def _first_days(study: Study, abc: Section, overlap: int) -> list[int]:
+    splits, changes = abc.get("splits", True), study.unknowns.starts[1:].tolist()
+    if isinstance(splits, bool):
+        wanted = changes if splits else []
+    else:
+        dates = abc.dates_in_order("splits", study.dates[0], study.config.date("end"))
+        wanted = [study.dates.get_loc(date) for date in dates if date in study.dates]
+        if strangers := [day for day in wanted if day not in changes]:
+            raise InputError(
+                f"abc.splits holds {study.dates[strangers[0]]:%Y-%m-%d}, which is not one of r.change_points."
+            )
+    seen = np.any([~np.isnan(counts).all(1) for counts in study.observed.values()], axis=0)
+    firsts = [0]
+    for day in wanted:
+        # A split is dropped if the stage before it would have no data, or would already have used it all.
+        if seen[firsts[-1] : day + overlap].any() and seen[day + overlap :].any():
+            firsts.append(day)
+    return firsts
+
+
+@dataclass(frozen=True)
+class _StageModel:
+    """The sampler keeps runs on the first axis and the simulator on the last. A state is (State, constants)."""
+
+    setting: Setting
+    unknowns: Unknowns
+    start: State
+    targets: dict[str, Target]
+    streams: tuple[str, ...]
+    constants: tuple[str, ...]
+    days: tuple[int, int, int]  # first, the next stage's first, end
+    lanes: int
+
+    def distances(self, seeds: np.ndarray, params: dict[str, np.ndarray], state: Any) -> np.ndarray:
+        distances = self._run(seeds, params, state, self.days[2], output=1)
+        return np.stack([distances[name] for name in self.streams], axis=1)
+
+    def advance(self, seeds: np.ndarray, params: dict[str, np.ndarray], state: Any) -> Any:
+        reached = self._run(seeds, params, state, self.days[1], output=0)
+        constants = (state[1] if state else {}) | {name: params[name] for name in self.constants}
+        return jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), reached), constants
+
+    def _run(
+        self, seeds: np.ndarray, params: dict[str, np.ndarray], state: Any, end: int, output: int
+    ) -> Any:
+        runs, first = len(seeds), self.days[0]
+        if state is None:
+            start = jax.tree.map(lambda leaf: np.repeat(leaf, runs, axis=-1), self.start)
+        else:
+            start, params = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), state[0]), state[1] | params
+        by_run = (self.unknowns.parameters(params, runs), start, seeds.T)
+        return in_lanes(
+            lambda *lane: run_distances(self.setting, *lane, first, end - first, self.targets)[output],
+            by_run,
+            self.lanes,
+        )
+
+    def identity(self) -> str:
+        digest = hashlib.sha256(repr((__version__, self.days, self.streams, self.unknowns.scalars)).encode())
+        for leaf in jax.tree.leaves((self.setting, self.start, self.targets, self.unknowns.group)):
+            digest.update(np.ascontiguousarray(leaf).data)
+        return digest.hexdigest()

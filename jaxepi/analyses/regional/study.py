@@ -1,0 +1,209 @@
+"""A whole configuration, read and checked."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.analyses.regional.care import read_disease, read_hospital
+from jaxepi.analyses.regional.files import Files
+from jaxepi.analyses.regional.mobility import read_mobility
+from jaxepi.analyses.regional.regions import SERIES_KEYS, Regions, read_regions, read_series, refuse_weekly
+from jaxepi.analyses.regional.section import Section, as_date, as_whole
+from jaxepi.analyses.regional.unknowns import PriorSpec, Unknowns, read_unknowns, value_or_prior
+from jaxepi.errors import InputError
+from jaxepi.models.regional.simulator import People, Setting, State, initial_state
+from jaxepi.runtime import bundled
+from jaxepi.tables import read_config
+
+MOST_DAYS = 3660
+BED_QUANTITIES = ("beds", "ward", "icu")
+OBSERVABLE = ("incidence", "positives", "admissions", *BED_QUANTITIES)
+_EXAMPLE = "simulated-regions.toml"
+_TABLES = (
+    "regions",
+    "initial",
+    "r",
+    "imports",
+    "mobility",
+    "detection",
+    "disease",
+    "hospital",
+    "observed",
+    "abc",
+)
+_KEYS = ("start", "end", "seed", "data", "note", *_TABLES)
+
+
+@dataclass(frozen=True)
+class Study:
+    config: Section
+    files: Files
+    regions: Regions
+    dates: pd.DatetimeIndex  # without the forecast
+    timeline: pd.DatetimeIndex  # with it
+    setting: Setting
+    people: People
+    detection_delay: int
+    unknowns: Unknowns
+    observed: dict[str, np.ndarray]  # [day, region], or [day, 1] for all regions together
+
+    def initial_state(self, setting: Setting, runs: int) -> State:
+        return initial_state(setting, self.people, runs=runs, detection_delay=self.detection_delay)
+
+    def seed(self, chosen: int | None) -> int:
+        return as_whole(self.config.get("seed", 0) if chosen is None else chosen, "seed", 0)
+
+
+def read_study(
+    source: Any, *, data: Any = None, through: Any = None, forecast: int = 0, fitting: bool = False
+) -> Study:
+    """`source` is a TOML file, "example" or a dict. Observed counts are read only when `fitting`."""
+    config, files = _open(source, data)
+    start, end = config.date("start"), config.date("end")
+    end = end if through is None else min(end, as_date(through, "through"))
+    if not 0 <= (end - start).days < MOST_DAYS:
+        raise InputError(
+            f"From {start:%Y-%m-%d} to {end:%Y-%m-%d} is {(end - start).days + 1:,} days. "
+            f"A run takes from 1 day to the limit of {MOST_DAYS:,}."
+        )
+    dates = pd.date_range(start, end)
+    timeline = pd.date_range(start, periods=len(dates) + forecast)
+    regions = read_regions(config, files)
+    observed = _observed(config, files, regions, dates) if fitting else {}
+
+    imports = config.section("imports", (*SERIES_KEYS, "amplification"))
+    detection = config.section("detection", ("intercept", "slope", "delay", "tests"))
+    tests = _tests(detection, files, regions, dates, len(timeline))
+    scalars = {"amplification": value_or_prior(imports, "amplification", 1, lowest=1)}
+    scalars |= _detection_curve(detection, tests, fitted="positives" in observed)
+    unknowns = read_unknowns(config, regions, dates, scalars)
+    setting = Setting(
+        population=regions.population,
+        disease=read_disease(config),
+        period=np.searchsorted(unknowns.starts, np.arange(len(timeline)), side="right") - 1,
+        imports=_imports(imports, files, regions, dates, len(timeline)),
+        tests=tests,
+        **read_hospital(config, files, regions, timeline),
+        **read_mobility(config, files, regions, dates, len(timeline)),
+    )
+    people = _people(config, regions)
+    if not setting.imports.any() and not np.any(people[1:-1]):
+        raise InputError("Nobody is ever infected: give [initial], such as symptomatic = 10, or [imports].")
+    delay = detection.whole("delay", 2, 0, 60)
+    return Study(config, files, regions, dates, timeline, setting, people, delay, unknowns, observed)
+
+
+def _open(source: Any, data: Any) -> tuple[Section, Files]:
+    if isinstance(source, Mapping):
+        content, files = source, Files(Path())
+    elif isinstance(source, str | os.PathLike):
+        path = bundled(_EXAMPLE) if source == "example" else Path(source).expanduser()
+        content, files = read_config(path), Files(path.parent, [path])
+    else:
+        raise InputError(f"A configuration is a TOML file or a dict, not a {type(source).__name__}.")
+    config = Section(content, "", _KEYS)
+    own = files.folder / Path(str(config.get("data", "."))).expanduser()
+    files.folder = own if data is None else Path(data).expanduser()
+    if not files.folder.is_dir():
+        raise InputError(f"There is no folder {files.folder} to read the tables from. Give it with --data.")
+    files.notes += [str(config.get("note"))] if "note" in config else []
+    return config, files
+
+
+def _people(config: Section, regions: Regions) -> People:
+    section = config.section("initial", People._fields[1:])
+    counts = np.zeros((len(People._fields) - 1, len(regions)), np.int64)
+    for row, name in enumerate(People._fields[1:]):
+        given, where = section.get(name, 0), section.path(name)
+        if isinstance(given, Mapping):
+            numbers = [as_whole(count, where, 0, 2**31) for count in given.values()]
+            counts[row] = regions.combined(
+                np.bincount(regions.rows(given, where), numbers, len(regions.listed))
+            )
+        else:
+            # Rounding the running total shares a number out by population and loses nobody.
+            shares = np.cumsum(regions.population) / regions.population.sum()
+            counts[row] = np.diff(np.round(as_whole(given, where, 0, 2**31) * shares), prepend=0)
+    susceptible = regions.population - counts.sum(0)
+    if susceptible.min() < 0:
+        raise InputError(
+            f"[initial] holds more people than live in {regions.label(int(susceptible.argmin()))}."
+        )
+    return People(susceptible, *counts)
+
+
+def _imports(
+    section: Section, files: Files, regions: Regions, dates: pd.DatetimeIndex, horizon: int
+) -> np.ndarray:
+    if not section.content:
+        return np.zeros((horizon, len(regions)), np.int32)
+    table = files.open(section)
+    counts = regions.combined(read_series(table, regions, dates, ("imports", "imported"), events=True))
+    if counts.shape[1] != len(regions):
+        table.need("region")
+    counts = np.minimum(counts.round(), regions.population).astype(np.int32)
+    # A forecast repeats the last week's imports.
+    return np.concatenate([counts, np.resize(counts[-7:], (horizon - len(dates), len(regions)))])
+
+
+def _tests(
+    detection: Section, files: Files, regions: Regions, dates: pd.DatetimeIndex, horizon: int
+) -> np.ndarray:
+    """The mean of the seven days up to each day, held level before the first report and after the last."""
+    if "tests" not in detection:
+        return np.zeros(horizon)
+    table = files.open(detection.section("tests", SERIES_KEYS))
+    tests = read_series(table, regions, dates, ("tests",))
+    refuse_weekly(table, tests)
+    means = pd.Series(tests.sum(1)).rolling(7, min_periods=1).mean()
+    if means.isna().all():
+        raise InputError(f"No day in {table.name} has tests for every region. Give their total instead.")
+    if first := means.first_valid_index():
+        files.notes.append(f"Tests before {dates[first]:%Y-%m-%d} are taken to be as many as on that day.")
+    return means.reindex(range(horizon)).ffill().bfill().to_numpy()
+
+
+def _detection_curve(section: Section, tests: np.ndarray, *, fitted: bool) -> dict[str, float | PriorSpec]:
+    """Without positives to fit, the defaults are the Norwegian estimates for 2020."""
+    if "slope" in section and "tests" not in section:
+        raise InputError("detection.slope needs [detection.tests], a table of the number of tests by day.")
+    intercept = {"mean": 0, "sd": 1} if fitted else -0.501
+    slope = {"mean": 0, "sd": 1 / tests.max(), "lower": 0} if fitted and tests.max() > 0 else 5.561e-5
+    return {
+        "detection_intercept": value_or_prior(section, "intercept", intercept),
+        "detection_slope": value_or_prior(section, "slope", slope),
+    }
+
+
+def _observed(
+    config: Section, files: Files, regions: Regions, dates: pd.DatetimeIndex
+) -> dict[str, np.ndarray]:
+    streams, observed = config.section("observed", OBSERVABLE), {}
+    if not streams.content:
+        raise InputError(
+            "There is nothing to calibrate to: add a table such as [observed.admissions] with a file."
+        )
+    for name in streams.content:
+        section = streams.section(name, (*SERIES_KEYS, "start"))
+        table = files.open(section)
+        counts = regions.combined(read_series(table, regions, dates, (name,)))
+        if name not in BED_QUANTITIES:
+            refuse_weekly(table, counts)
+        counts[dates < section.date("start", dates[0])] = np.nan
+        seen = ~np.isnan(counts)
+        if not seen.any():
+            raise InputError(
+                f"No day of {table.name} is left to fit: check its dates and that it has every region."
+            )
+        scope = f"in {seen.any(0).sum():,} regions" if counts.shape[1] > 1 else "for the whole population"
+        files.notes.append(
+            f"Fitted to {np.nansum(counts):,.0f} {name}{' (bed days)' * (name in BED_QUANTITIES)} on "
+            f"{seen.any(1).sum():,} days {scope}, from column '{table.used[-1]}' of {table.name}."
+        )
+        observed[name] = counts
+    return observed

@@ -1,0 +1,61 @@
+"""Weighted runs as tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.abc_smc.particles import weighted_quantile
+from jaxepi.analyses.regional.regions import ALL_REGIONS, Regions
+from jaxepi.tables.places import select_places
+
+Summary = dict[str, np.ndarray]
+
+
+def summarise(values: np.ndarray, weights: np.ndarray, level: float) -> Summary:
+    """Over the last axis."""
+    levels = (0.5, (1 - level) / 2, (1 + level) / 2)
+    median, lower, upper = weighted_quantile(np.moveaxis(values, -1, 0), weights, levels)
+    return {
+        "median": median,
+        "mean": np.einsum("...n,n->...", values, weights),
+        "lower": lower,
+        "upper": upper,
+    }
+
+
+class Rows:
+    """The regions that the tables show, followed by the total of all regions if there are several."""
+
+    def __init__(self, regions: Regions, place: Any) -> None:
+        self.regions = np.arange(len(regions)) if place is None else select_places(regions.places, place)
+        self._with_total = len(regions) > 1
+        self.places = regions.places.iloc[self.regions].reset_index(drop=True)
+        if self._with_total:
+            self.places.loc[len(self.places)] = ALL_REGIONS
+        self.population = self.of(regions.population[None])[0]
+
+    def of(self, counts: np.ndarray) -> np.ndarray:
+        """From [day, region, ...] to [day, row, ...]."""
+        total = [counts.sum(1, keepdims=True, dtype=counts.dtype)] if self._with_total else []
+        return np.concatenate([counts[:, self.regions], *total], axis=1)
+
+    def table(self, keys: Mapping[str, Any], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        """A line for each row and each combination of `keys`; `columns` are [row, *keys]."""
+        shape = (len(self.places), *(len(values) for values in keys.values()))
+        row, *positions = np.indices(shape).reshape(len(shape), -1)
+        table = self.places.iloc[row].reset_index(drop=True)
+        labels = {name: pd.Index(keys[name])[at] for name, at in zip(keys, positions, strict=True)}
+        return table.assign(**labels, **{name: values.ravel() for name, values in columns.items()})
+
+    def daily(self, dates: pd.DatetimeIndex, blocks: Sequence[dict[str, Summary]]) -> pd.DataFrame:
+        """From blocks of {quantity: {statistic: [day, row]}}."""
+        names = list(blocks[0])
+        columns = {
+            statistic: np.stack(
+                [np.concatenate([block[name][statistic] for block in blocks]).T for name in names], 1
+            )
+            for statistic in blocks[0][names[0]]
+        }
+        return self.table({"quantity": names, "date": dates}, columns)

@@ -1,0 +1,142 @@
+"""R by period and region, the amplification of imports and the detection curve: as values or as priors."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.analyses.regional.regions import Regions
+from jaxepi.analyses.regional.section import Section, as_number, for_each_period
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.models.regional.simulator import Parameters
+
+SCALARS = Parameters._fields[1:]
+_HIGHEST_R = 100
+_R_KEYS = ("change_points", "values", "first_prior", "prior", "by", "regional_from")
+_FIRST_R, _LATER_R = {"mean": 3.7, "sd": 0.4**0.5}, {"mean": 1.0, "sd": 0.5}
+
+
+@dataclass(frozen=True)
+class PriorSpec:
+    """A normal distribution cut at `lower` and `upper`, or without a mean the uniform one between them."""
+
+    lower: float
+    upper: float
+    mean: float | None = None
+    sd: float = 1.0
+
+    def frozen(self, shape: tuple[int, ...] = ()) -> Any:
+        from scipy import stats
+
+        if self.mean is None:
+            return stats.uniform(np.full(shape, self.lower), self.upper - self.lower)
+        cuts = ((limit - self.mean) / self.sd for limit in (self.lower, self.upper))
+        return stats.truncnorm(*cuts, np.full(shape, self.mean), self.sd)
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    starts: np.ndarray  # the first day of each period
+    regional: np.ndarray  # whether each period has an R for each group
+    group: np.ndarray  # of each region
+    groups: pd.DataFrame  # the identifying columns of each group
+    r_values: np.ndarray | None  # [period, region]
+    r_priors: list[PriorSpec]
+    scalars: dict[str, float | PriorSpec]
+
+    def r_prior(self, periods: range) -> dict[str, Any]:
+        shapes = [(len(self.groups),) if regional else () for regional in self.regional]
+        return {r_name(period): self.r_priors[period].frozen(shapes[period]) for period in periods}
+
+    def scalar_priors(self) -> dict[str, Any]:
+        return {name: value.frozen() for name, value in self.scalars.items() if isinstance(value, PriorSpec)}
+
+    def parameters(self, drawn: Mapping[str, np.ndarray], runs: int) -> Parameters:
+        """The simulator's form of `drawn` ({name: [run, ...]}). What it lacks is fixed, or is not needed."""
+        r = np.zeros((len(self.starts), len(self.group), runs), np.float32)
+        for period in range(len(r)):
+            if (values := drawn.get(r_name(period))) is not None:
+                r[period] = values if values.ndim == 1 else values.T[self.group]
+            elif self.r_values is not None:
+                r[period] = self.r_values[period, :, None]
+        fixed = {name: 0 if isinstance(value, PriorSpec) else value for name, value in self.scalars.items()}
+        return Parameters(r, *(np.full(runs, drawn.get(name, fixed[name]), np.float32) for name in SCALARS))
+
+
+def r_name(period: int) -> str:
+    return f"r_{period + 1}"
+
+
+def value_or_prior(section: Section, key: str, default: Any, lowest: float = -math.inf) -> float | PriorSpec:
+    given = section.get(key, default)
+    if isinstance(given, Mapping):
+        return _prior(given, section.path(key), lowest)
+    return as_number(given, section.path(key), lowest)
+
+
+def _prior(given: Any, name: str, lowest: float) -> PriorSpec:
+    section = Section(given, name, ("mean", "sd", "lower", "upper"))
+    is_normal = "mean" in section or "sd" in section
+    lower = section.number("lower", None, lowest) if "lower" in section or not is_normal else lowest
+    upper = section.number("upper", None, lowest) if "upper" in section or not is_normal else math.inf
+    if upper <= lower:
+        raise InputError(f"{name}.upper must be above its lower limit, {lower:g}.")
+    if not is_normal:
+        return PriorSpec(lower, upper)
+    return PriorSpec(lower, upper, section.number("mean", None, -math.inf), section.number("sd", None, 1e-15))
+
+
+def read_unknowns(
+    config: Section, regions: Regions, dates: pd.DatetimeIndex, scalars: dict[str, float | PriorSpec]
+) -> Unknowns:
+    section, start = config.section("r", _R_KEYS), dates[0]
+    firsts = [start, *section.dates_in_order("change_points", start, config.date("end"))]
+    values = _r_values(section, regions, len(firsts))
+    group, groups = _groups(section, regions)
+    regional = np.full(len(firsts), len(groups) > 1 and section.get("regional_from") is not False)
+    if not isinstance(section.get("regional_from", True), bool):
+        if (first := section.date("regional_from")) not in firsts:
+            raise InputError(f"r.regional_from is {first:%Y-%m-%d}, which is not one of r.change_points.")
+        regional[: firsts.index(first)] = False
+    priors = [_prior(section.get("first_prior", _FIRST_R), "r.first_prior", 0)]
+    priors += [_prior(section.get("prior", _LATER_R), "r.prior", 0)] * (len(firsts) - 1)
+    # A run cut short by `through` loses its later periods.
+    starts = np.array([(first - start).days for first in firsts if first <= dates[-1]])
+    kept = slice(len(starts))
+    return Unknowns(
+        starts, regional[kept], group, groups, None if values is None else values[kept], priors[kept], scalars
+    )
+
+
+def _r_values(section: Section, regions: Regions, periods: int) -> np.ndarray | None:
+    given = section.get("values")
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        return np.outer(for_each_period(given, "r.values", periods, _HIGHEST_R), np.ones(len(regions)))
+    if len(regions) < len(regions.listed):
+        raise InputError("r.values is given by region, but regions.combine makes them one.")
+    values, by_region = np.full((periods, len(regions)), np.nan), dict(given)
+    if "default" in by_region:
+        values.T[:] = for_each_period(by_region.pop("default"), "r.values.default", periods, _HIGHEST_R)
+    for row, (name, own) in zip(regions.rows(by_region, "r.values"), by_region.items(), strict=True):
+        values[:, row] = for_each_period(own, f"r.values.{name}", periods, _HIGHEST_R)
+    if (missing := np.isnan(values[0])).any():
+        raise InputError(
+            f"r.values has nothing for {regions.label(int(missing.argmax()))}. Add it, or a `default`."
+        )
+    return values
+
+
+def _groups(section: Section, regions: Regions) -> tuple[np.ndarray, pd.DataFrame]:
+    """The regions that share an R: by default none do."""
+    column = section.get("by")
+    if column is None or len(regions) == 1:
+        return np.arange(len(regions)), regions.places
+    if not isinstance(column, str) or column not in regions.listed:
+        raise unknown_name("column of the regions, in r.by,", column, regions.listed)
+    group, names = pd.factorize(regions.listed[column])
+    return group, pd.DataFrame(dict.fromkeys(regions.places, names))

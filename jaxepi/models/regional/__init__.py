@@ -1,0 +1,1 @@
+"""The stochastic regional model: transmission, mobility, detection and hospital care."""
