@@ -96,7 +96,7 @@ class Result:
         *,
         attachments: Mapping[str, str] | None = None,
     ) -> list[Path]:
-        """Write the tables, run.json and any text `attachments` (by file name) in place of an earlier run's."""
+        """Write the tables, run.json and `attachments` (text by file name) in place of an earlier run's."""
         if format not in _WRITERS:
             raise unknown_name("format", format, _WRITERS)
         writers: dict[str, Writer] = {}
@@ -123,7 +123,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{folder / RUN_FILE} is damaged, or is not a record that jaxepi wrote.") from None
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{folder} is in result format {version}, and this jaxepi reads up to {FORMAT_VERSION}. Upgrade it."
+            f"{folder} is in result format {version}, and this jaxepi reads up to {FORMAT_VERSION}. Upgrade "
+            "it."
         )
     run.pop("files", None)
     return Result(command, {name: _load_table(folder, name, entry) for name, entry in layout.items()}, run)

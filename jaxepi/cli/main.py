@@ -8,8 +8,8 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from difflib import get_close_matches
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NoReturn
 
@@ -27,9 +27,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
-    modules = {
-        name: import_module(f"jaxepi.cli.{name}") for name in commands if find_spec(f"jaxepi.cli.{name}")
-    }
+    modules = {name: import_module(f"jaxepi.cli.{name}") for name in commands}
     examples = "\n".join(_indented(module.EXAMPLE) for module in modules.values())
     parser = _Parser(
         prog="jaxepi",
@@ -40,10 +38,11 @@ def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
     choices = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name, module in modules.items():
+        purpose = module.HELP[0].upper() + module.HELP[1:].rstrip(".")
         command = choices.add_parser(
             name,
-            help=module.HELP.replace("%", "%%"),
-            description=module.HELP,
+            help=purpose.replace("%", "%%"),
+            description=f"{purpose}.",
             epilog=f"example:\n{_indented(module.EXAMPLE)}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
@@ -103,9 +102,16 @@ def _parse(words: list[str]) -> argparse.Namespace:
     if hasattr(args, "files") and not any(word.startswith("-") for word in extra):
         args.files += extra
     elif extra or args.command is None:
-        hint = f"jaxepi {args.command} --help" if args.command else "jaxepi --help"
-        raise InputError(f"Unknown argument '{(extra or words)[0]}'. See `{hint}`.")
+        wrong = next((word for word in extra if word.startswith("-")), (extra or words)[0])
+        raise InputError(f"Unknown argument '{wrong}'.{_nearest_flag(wrong, args)}")
     return args
+
+
+def _nearest_flag(word: str, args: argparse.Namespace) -> str:
+    flags = [f"--{name.replace('_', '-')}" for name in vars(args) if name not in ("command", "file", "files")]
+    nearest = [flag for flag in get_close_matches(word.partition("=")[0], flags, n=1) if flag != word]
+    command = f"jaxepi {args.command or ''}".strip()
+    return "".join(f" Did you mean '{flag}'?" for flag in nearest) + f" See `{command} --help`."
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -118,7 +124,7 @@ def _run(args: argparse.Namespace) -> None:
     written = []
     if args.out is not None:
         attachments = {}
-        if args.command in _WITH_REPORT and not args.no_report and find_spec("jaxepi.figures.report"):
+        if args.command in _WITH_REPORT and not args.no_report:
             attachments["report.html"] = import_module("jaxepi.figures.report").render(result)
         written = result.save(args.out, format=args.format, attachments=attachments)
     for line in (*result.run["notes"], result.status_line()):

@@ -56,7 +56,7 @@ def add_counts_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         metavar="FILE",
         nargs="+",
-        help="table of counts: a path, a URL, - (standard input), nyt or jhu (downloads), example (simulated)",
+        help="counts: a path, a URL, - (standard input), nyt or jhu (downloads), example (simulated)",
     )
     for title, options in (("selection", _SELECTION), ("reading (ordinary files need none)", _READING)):
         group = parser.add_argument_group(title)

@@ -1,4 +1,4 @@
-"""Opens whatever holds a table (archive, workbook, Parquet, text, DataFrame), judging by content and not by name."""
+"""Opens whatever holds a table (archive, workbook, Parquet, text, DataFrame), judging by its content."""
 
 import bz2
 import gzip
@@ -27,7 +27,16 @@ from jaxepi.tables.sheet import Sheet, clean
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".parquet", ".gz"}
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException, RuntimeError)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
+    RuntimeError,
+)
 _DEEPEST = 3
 
 
@@ -43,6 +52,8 @@ def open_sheets(content: bytes, name: str, settings: Settings, depth: int = 0) -
             return _zip_sheets(content, name, settings, depth)
         if content.startswith(b"PAR1"):
             return [_parquet_sheet(content, name)]
+    except InputError:
+        raise
     except _DAMAGE as error:
         raise InputError(f"{name} is damaged or cut off ({error}). Download or save it again.") from None
     if content.startswith(b"\xd0\xcf\x11\xe0"):

@@ -26,8 +26,8 @@ def previous_report(reported: NDArray[np.bool_]) -> NDArray[np.int32]:
 class Stream:
     """One kind of count as [place, day] arrays, NaN where nothing was reported.
 
-    `new` is the change since the last report, falls included; a place's first total counts as new. `span` is the
-    number of days that a report covers, ending on its own day, and 0 where there is none.
+    `new` is the change since the last report, falls included; a place's first total counts as new. `span`
+    is the number of days that a report covers, ending on its own day, and 0 where there is none.
     """
 
     total: Floats
@@ -56,8 +56,8 @@ class Stream:
 class Counts:
     """What `jaxepi.read` understood.
 
-    `places` has the input's identifying columns as text ("" where blank), a row for each place; `dates` has every
-    day from the first to the last. Weekly counts (`period_days` 7) sit on the last day of their week.
+    `places` has the input's identifying columns as text ("" where blank), a row for each place; `dates` has
+    every day from the first to the last. Weekly counts (`period_days` 7) sit on the last day of their week.
     """
 
     places: pd.DataFrame
@@ -87,7 +87,7 @@ class Counts:
     def daily_table(
         self, columns: Mapping[str, ArrayLike], keep: ArrayLike, shift_days: int = 0
     ) -> pd.DataFrame:
-        """The identifying columns, the date plus `shift_days`, then `columns`, where [place, day] `keep` holds."""
+        """Identifying columns, the date plus `shift_days`, then `columns`, where `keep[place, day]`."""
         keep = np.asarray(keep, dtype=bool)
         rows, days = np.nonzero(keep)
         table: dict[str, Any] = {name: column.array.take(rows) for name, column in self.places.items()}

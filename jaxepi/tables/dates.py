@@ -1,4 +1,4 @@
-"""Dates in any common spelling, as days since 1970. The order of day and month is settled for a whole column."""
+"""Dates in any common spelling, as days since 1970. Day and month are told apart a column at a time."""
 
 import re
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ from jaxepi.errors import InputError
 from jaxepi.tables.settings import Settings
 from jaxepi.tables.vocabulary import fold, words
 
+# Days since 1899 as spreadsheets count them, or Unix time in seconds or milliseconds.
+SERIAL = r"([1-7]\d{4})(?:[.,]\d+(?:e0)?)?|(1\d{9})(?:\d{3})?"
 NO_DAY = np.iinfo(np.int32).min
 TIME_OF_DAY = r"(?i)(,? +|T|:)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|[A-Z]{3,4})? ?([-+]\d\d:?(\d\d)?)?$"
 
@@ -20,7 +22,8 @@ _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal() - _EPOCH
 # R and SQL put X or _ before a column name that starts with a digit.
 _YEAR_FIRST = re.compile(
-    r"[X_]?(\d{4})(?:[-/._\u5e74\ub144] ?(\d\d?)[-/._\u6708\uc6d4] ?(\d\d?)[.\u65e5\uc77c]?|(\d\d)(\d\d)(?:\.0)?)"
+    r"[X_]?(\d{4})(?:[-/._\u5e74\ub144] ?(\d\d?)[-/._\u6708\uc6d4] ?(\d\d?)[.\u65e5\uc77c]?"
+    r"|(\d\d)(\d\d)(?:\.0)?)"
 )
 _YEAR_LAST = re.compile(r"([X_]?)(\d\d?)([-/._]) ?(\d\d?)\3 ?(\d\d|\d{4})\.?")
 _YEAR_WEEK = re.compile(r"(\d{4})[-_/ ]?(w|wk|week|kw|s)?[- ]?(\d\d?)(?:\.0)?", re.IGNORECASE)
@@ -97,17 +100,18 @@ def read_days(texts: Sequence[str], where: str, column: str, settings: Settings)
     if order is None:
         at = next((at for at in unordered if readings["dmy"][at] != readings["mdy"][at]), first)
         raise InputError(
-            f"{where}: '{texts[at]}' could be {day_text(readings['dmy'][at])} or {day_text(readings['mdy'][at])}, "
-            "and the spacing of the dates does not tell. "
+            f"{where}: '{texts[at]}' could be {day_text(readings['dmy'][at])} or "
+            f"{day_text(readings['mdy'][at])}, and the spacing of the dates does not tell. "
             + settings.fix("Say --date-order dmy or --date-order mdy.", "Write them as 2020-03-31.")
         )
     converted = days[days != NO_DAY]
-    if len(converted) > 1 and not _is_regular(readings[order]):
-        if all(int(day_text(day)[-2:]) <= 12 for day in converted):
-            raise InputError(
-                f"{where}: dates are written in two ways ('{texts[first]}' and {day_text(converted[0])}), as when a "
-                "spreadsheet has swapped day and month in those it could. Import the original's dates as text."
-            )
+    swappable = len(converted) > 1 and all(int(day_text(day)[-2:]) <= 12 for day in converted)
+    if swappable and not _is_regular(readings[order]):
+        raise InputError(
+            f"{where}: dates are written in two ways ('{texts[first]}' and {day_text(converted[0])}), as "
+            "when a spreadsheet has swapped day and month in those it could. Import the original's dates as "
+            "text."
+        )
     example = f"'{texts[first]}' is {day_text(readings[order][first])}"
     return Days(readings[order], note=f"Dates are read {_ORDER_NAMES[order]}: {example}.")
 
@@ -137,10 +141,8 @@ def _plain_day(text: str) -> int:
     if parts := _YEAR_FIRST.fullmatch(text):
         year, month, day = (int(part) for part in parts.groups() if part)
         return day_number(year, month, day) if year > 99 else NO_DAY
-    if re.fullmatch(r"[1-7]\d{4}([.,]\d+(e0)?)?", text):
-        return _SPREADSHEET_EPOCH + int(text[:5])
-    if re.fullmatch(r"1\d{9}(\d{3})?", text):  # Unix time in seconds or milliseconds.
-        return int(text[:10]) // 86400
+    if serial := re.fullmatch(SERIAL, text):
+        return _SPREADSHEET_EPOCH + int(serial[1]) if serial[1] else int(serial[2]) // 86400
     return _worded_day(text)
 
 
@@ -164,7 +166,7 @@ def _month(word: str) -> int | None:
 
 
 def read_weeks(pairs: Sequence[tuple[int, int] | None], column: str, system: str | None) -> Days:
-    """The last day of each (year, week). The two calendars differ in the weekday and in the years with a week 53."""
+    """The last day of each (year, week). The calendars differ in weekday and in which years have 53."""
     known = {pair for pair in pairs if pair}
 
     def misfits(calendar: str) -> int:

@@ -100,4 +100,4 @@ def _looks_western(word: str) -> bool:
     signs = [c for c in odd if unicodedata.category(c) not in ("Ll", "Lu")]
     if not re.search("[A-Za-z]", word):
         return len(odd) == 1 or (not signs and word.isalpha() and word.istitle())
-    return all(c in "\xa0\u2018\u2019\u201c\u201d\u2013\u2014°²ºª´€®«»·…" for c in signs)
+    return all(c in "\xa0\u2018\u2019\u201c\u201d\u2013\u2014°²ºª\xb4€®«»·…" for c in signs)

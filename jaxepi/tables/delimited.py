@@ -40,9 +40,9 @@ def read_delimited(content: bytes, name: str) -> Sheet:
     header, header_line = [clean(cell) for cell in rows[at]], numbered[at][0]
     limits.check(len(header), limits.COLUMNS, name, "columns", "Save it with a row for each place and day.")
     body = [row for row in rows[at + 1 :] if any(row)]
-    if len(body) > 1 and all(len(row) == len(header) + 1 and row[-1].strip() for row in body):
-        if len({row[0] for row in body}) == len(body) and all(row[0].isdigit() for row in body):
-            header.insert(0, "")  # R writes row numbers without a name.
+    one_longer = len(body) > 1 and all(len(row) == len(header) + 1 and row[-1].strip() for row in body)
+    if one_longer and all(row[0].isdigit() for row in body) and len({row[0] for row in body}) == len(body):
+        header.insert(0, "")  # R writes row numbers without a name.
     notes: list[str] = []
     columns = _regular(content, delimiter, header_line, len(header))
     if columns is None:
@@ -97,7 +97,10 @@ def _regular(content: bytes, delimiter: str, header_line: int, width: int) -> li
         return arrow_csv.read_csv(
             pa.BufferReader(content),
             arrow_csv.ReadOptions(
-                column_names=names, skip_rows=header_line, block_size=max(1 << 20, width << 13)
+                column_names=names,
+                skip_rows=header_line,
+                use_threads=False,
+                block_size=max(1 << 20, width << 13),
             ),
             arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),

@@ -45,7 +45,8 @@ def download(url: str, fresh_seconds: float = 0) -> tuple[bytes, tuple[str, ...]
             day = time.strftime("%Y-%m-%d", time.localtime(record["time"]))
             return kept, (f"Could not download {name} ({_cause(error)}), so the copy from {day} was used.",)
         raise InputError(
-            f"Could not download {name}: {_cause(error)}. Try again, or save the file yourself and give its path."
+            f"Could not download {name}: {_cause(error)}. Try again, or save the file yourself and give its "
+            "path."
         ) from None
     _keep(path, content or kept, validators)
     return content or kept, ()

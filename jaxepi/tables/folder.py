@@ -33,7 +33,7 @@ def check_writable(folder: Path) -> None:
 
 
 def replace_results(folder: Path, writers: Mapping[str, Writer], inputs: Collection[Path]) -> list[Path]:
-    """Write these files in place of those of the earlier run. Inputs and other people's files stay as they are."""
+    """Write these files in place of the earlier run's. Inputs and all other files stay as they are."""
     check_writable(folder)
     with _explained(folder):
         earlier = _earlier_files(folder)
@@ -61,7 +61,7 @@ def replace_results(folder: Path, writers: Mapping[str, Writer], inputs: Collect
 
 
 def _swap(folder: Path, staging: Path, outgoing: list[str], incoming: list[str]) -> None:
-    """Renames only, undone if one fails. The record leaves first and arrives last, so it never describes a mix."""
+    """Renames, undone if one fails. The record leaves first and arrives last: it never describes a mix."""
     (staging / "earlier").mkdir()
     moves = [(folder / name, staging / "earlier" / name) for name in sorted(outgoing, key=RUN_FILE.__ne__)]
     moves += [(staging / name, folder / name) for name in sorted(incoming, key=RUN_FILE.__eq__)]

@@ -15,7 +15,7 @@ from jaxepi.tables.layouts import Column, Reports
 from jaxepi.tables.places import place_labels
 from jaxepi.tables.settings import Settings
 
-# A date or two this far from all the others has a mistyped year.
+# A few dates this far from all the others have a mistyped year.
 _STRAY_DAYS = 300
 
 
@@ -41,18 +41,20 @@ def lay_out(parts: Sequence[Reports], settings: Settings, notes: list[str]) -> G
     for part in parts:
         for stream, column in _gridded(part, labels, is_place, first_day, days, settings, notes).items():
             if stream in columns:
-                clash = np.argwhere((np.abs(column.values - columns[stream].values) > 0) & is_place[:, None])
-                if len(clash):
+                earlier, names = columns[stream], f"{' or '.join(origins[stream])} and {part.sheet.name}"
+                if "new" in (column.hint, earlier.hint) and column.hint != earlier.hint:
+                    raise InputError(f"{names} mix totals and new counts of {stream}. Make them alike.")
+                adding = settings.sum or part.line_list
+                clash = np.argwhere((np.abs(column.values - earlier.values) > 0) & is_place[:, None])
+                if len(clash) and not adding:
                     raise InputError(
-                        f"{' or '.join(origins[stream])} and {part.sheet.name} give different {stream} for "
-                        f"{labels[clash[0, 0]]} on {day_text(first_day + clash[0, 1])}. Drop the duplicate, say what "
-                        "each file holds with --holds, or choose one sheet with --sheet."
+                        f"{names} give different {stream} for {labels[clash[0, 0]]} on "
+                        f"{day_text(first_day + clash[0, 1])}. Drop the duplicate, say what each file holds "
+                        "with --holds, choose one sheet with --sheet, or add them up with --sum."
                     )
-                if {column.hint, columns[stream].hint} & {"new"} and column.hint != columns[stream].hint:
-                    raise InputError(
-                        f"{origins[stream][0]} and {part.sheet.name} mix totals and new counts of {stream}."
-                    )
-                column = columns[stream]._replace(values=np.fmax(column.values, columns[stream].values))
+                both = adding & ~np.isnan(column.values + earlier.values)
+                either = np.fmax(column.values, earlier.values)
+                column = earlier._replace(values=np.where(both, column.values + earlier.values, either))
             columns[stream] = column
             origins.setdefault(stream, []).append(part.sheet.name)
     if len({part.sheet.name for part in parts}) > 1:
@@ -103,7 +105,9 @@ def _extent(parts: Sequence[Reports], places: int) -> tuple[int, int]:
         gaps = np.diff(days)
         cut = int(np.argmax(gaps)) + 1
         few = min(days[cut:], days[:cut], key=len)
-        stray = len(few) <= 2 < len(days) - len(few) and gaps.max() > max(_STRAY_DAYS, 20 * np.median(gaps))
+        stray = len(few) <= max(2, len(days) / 20) < len(days) - len(few) and gaps.max() > max(
+            _STRAY_DAYS, 20 * np.median(gaps)
+        )
         if stray or size > limits.DAYS:
             part = next(part for part in parts if (part.day == few[0]).any())
             where = (
@@ -142,7 +146,8 @@ def _gridded(
             raise repeats.duplicate_error(part, cells, repeated, labels[part.place[first]])
         repeats.refuse_double_counting(part, cells)
         notes.append(
-            f"Summed up to {rows_in_cell.max():,} rows for a place and day; a sum with a missing part is missing."
+            f"Summed up to {rows_in_cell.max():,} rows for a place and day; a sum with a missing part is "
+            "missing."
         )
         by_day = rows_in_cell.reshape(-1, days)
         if fewer := int(((by_day > 0) & (by_day < np.maximum.accumulate(by_day, axis=1))).sum()):
@@ -154,7 +159,7 @@ def _gridded(
         )
 
     def spread(values: Floats) -> Floats:
-        sums = np.bincount(cells, values, size)
+        sums = np.asarray(np.bincount(cells, values, size), dtype=float)
         if not part.line_list:
             sums[rows_in_cell == 0] = np.nan
         return sums.reshape(-1, days)

@@ -20,7 +20,8 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
     width = max(widths[len(widths) // 2 :])
     candidates, run = [], 0
     for at, cells in filled.items():
-        if len(cells) > width / 2 or len(cells) == width:
+        # A table written with its index leaves the first name blank.
+        if len(cells) + (not rows[at][0].strip()) > width / 2:
             candidates.append(at)
             run = 0 if _like_names(cells) or at - 1 not in filled else run + 1
             if run == _DATA_RUN:

@@ -16,31 +16,35 @@ from jaxepi.tables.sheet import Sheet
 from jaxepi.tables.vocabulary import fold
 
 _NOWHERE = re.compile(
-    r"unknown( county| region| state| location)?|unassigned.*|(.* )?unallocated.*|out of .+|unspecified|missing"
-    r"|not (reported|stated|specified)|pending( .*)?|international"
+    r"unknown( county| region| state| location)?|unassigned.*|(.* )?unallocated.*|out of .+"
+    r"|unspecified|missing|not (reported|stated|specified)|pending( .*)?|international"
 )
 _SUM_OF_PLACES = re.compile(
     r"(grand )?totals?|statewide|world|global|all( (regions|counties|states|countries|areas))?"
 )
 _PART_OF_WORLD = re.compile(
-    r"africa|asia|europe|oceania|(north|south) america|european union.*|.+ income( countries)?|(world|asia) excl .+"
+    r"africa|asia|europe|oceania|(north|south) america|european union.*|.+ income( countries)?"
+    r"|(world|asia) excl .+"
 )
 
 
 def code_texts(name: str, cells: Sequence[str]) -> list[str]:
     """Undoes what spreadsheets do to codes: `1001.0` and `1001` are FIPS `01001`."""
-    cells = [re.sub(r"^(\d+)\.0+$", r"\1", cell) for cell in cells]
+    cells = [re.sub(r"^(\d+)\.0+$", r"\1", cell) if "." in cell else cell for cell in cells]
     if not vocabulary.names_fips(name):
         return cells
-    cells = [
-        str(round(float(cell))) if re.fullmatch(r"\d(\.\d+)?[eE]\+?0?\d", cell) else cell for cell in cells
-    ]
-    cells = [re.sub(r"^(\d\d?)[,. ](\d{3})$", r"\1\2", "" if is_missing(cell) else cell) for cell in cells]
+    cells = [cell if cell.isdecimal() else _fips_digits(cell) for cell in cells]
     longest = max((len(cell) for cell in cells if cell.isdecimal()), default=0)
     width = (
         5 if longest > 3 else max(longest, 2)
     )  # States have two digits, and counties within a state three.
     return [cell.zfill(width) if cell.isdecimal() else cell for cell in cells]
+
+
+def _fips_digits(cell: str) -> str:
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+?0?\d", cell):
+        return str(round(float(cell)))
+    return "" if is_missing(cell) else re.sub(r"^(\d\d?)[,. ](\d{3})$", r"\1\2", cell)
 
 
 def distinct_places(sheet: Sheet, columns: Sequence[int]) -> tuple[NDArray[np.int32], pd.DataFrame]:
@@ -84,12 +88,10 @@ def unite(tables: Sequence[pd.DataFrame], sources: Sequence[str]) -> tuple[pd.Da
 
 
 def same_place(places: pd.DataFrame, shared: list[str]) -> NDArray[np.intp]:
-    """A number for each row, equal where names differ only in case and codes only in being left out or unpadded."""
+    """A number for each row, equal where names differ only in case, and codes only in padding or absence."""
     named = name_columns(places[shared])
     names = [[text.casefold() for text in texts(places, column)] for column in named]
-    codes = [
-        [text.casefold().lstrip("0") or text for text in texts(places, c)] for c in shared if c not in named
-    ]
+    codes = [[fold(text).lstrip("0") or text for text in texts(places, c)] for c in shared if c not in named]
     groups = defaultdict(list)
     for row in range(len(places)):
         groups[tuple(column[row] for column in names)].append(row)
@@ -136,7 +138,7 @@ def representatives(
 
 
 def not_places(places: pd.DataFrame) -> list[str]:
-    """For each row, "" if it is a place, or else its name: cases of unknown origin, or a sum of other rows."""
+    """The name of each row that holds cases of unknown origin or a sum of other rows; "" for a place."""
     columns = [texts(places, column) for column in name_columns(places)]
     names = [next((column[row] for column in columns if column[row]), "") for row in range(len(places))]
     keys = [fold(name) for name in names]

@@ -1,7 +1,7 @@
 """Finds each place's row in another table: by code where both have one, else by name."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxepi.tables import vocabulary
 from jaxepi.tables.places import fips_column, match_key, name_columns, place_labels, texts
 from jaxepi.tables.vocabulary import fold, place_level
 
-Keys = list[tuple[str, ...]]
+Keys = Sequence[tuple[str, ...]]
 _NO_ROW = -1
 
 
@@ -56,7 +56,8 @@ def match_rows(
     if not matcher.has_matches():
         raise InputError(
             f"No row of {name} matches a place such as '{labels[0]}'. It needs the counts' own place columns "
-            f"({', '.join(places.columns)}), or one that tells places apart; it has: {', '.join(table.columns)}."
+            f"({', '.join(places.columns)}), or one that tells places apart; it has: "
+            f"{', '.join(table.columns)}."
         )
     identifying = [
         c for c in table.columns if vocabulary.names_fips(c) or fold(c) in ("name", "county name", "place")
@@ -110,6 +111,11 @@ def _keys(table: pd.DataFrame, columns: list[str]) -> Keys:
     )
 
 
+def _label_key(label: str) -> tuple[str, ...]:
+    place, *wider = (part.strip() for part in label.split(","))
+    return match_key(place), *(match_key(part, "state") for part in wider)
+
+
 def _tells_apart(places: pd.DataFrame, column: str) -> bool:
     codes = [code for code in texts(places, column) if code]
     return len(set(codes)) > 0.9 * len(codes)
@@ -150,15 +156,7 @@ def _match_by_content(
     """Tries a column of another name against the labels, the smallest places' names and the codes."""
     named = name_columns(places)
     if table[other].dtype.kind == "O":
-        whole = [
-            (
-                " ".join(
-                    match_key(part.strip(), "state" * bool(at)) for at, part in enumerate(text.split(","))
-                ),
-            )
-            for text in (*labels, *texts(table, other))
-        ]
-        if matcher.match(whole[: len(labels)], whole[len(labels) :]):
+        if matcher.match(list(map(_label_key, labels)), list(map(_label_key, texts(table, other)))):
             return True
         wider = [column for column in named[1:] if column in pairs]
         if named and matcher.match(

@@ -9,10 +9,10 @@ from jaxepi.errors import InputError
 from jaxepi.tables.counts import Floats, previous_report
 from jaxepi.tables.vocabulary import streams_mentioned
 
-# Shares of the steps from a positive value that go down. Totals fall only by correction; new counts half the time.
+# Shares of the steps from a positive value that go down: totals only by correction, new counts about half.
 _RARELY, _OFTEN = 0.06, 0.25
 _ENOUGH_STEPS = 12
-_ENOUGH_TO_DOUBT_A_NAME = 10
+_ENOUGH_TO_DOUBT_A_NAME, _ENOUGH_TO_OVERRULE_A_NAME = 4, 10
 
 
 class Evidence(NamedTuple):
@@ -39,9 +39,11 @@ class Evidence(NamedTuple):
         if self.hint == "new":
             return "new"
         if self.hint is not None:
-            if not often or self.falls < _ENOUGH_TO_DOUBT_A_NAME:
+            few = self.falls < (2 if 2 * self.falls > self.steps else _ENOUGH_TO_DOUBT_A_NAME)
+            if few or self.falls < 2 * _RARELY * self.steps:
                 return "total"
-            return "new" if self.hint != "cumulative" else None
+            overruled = often and self.falls >= _ENOUGH_TO_OVERRULE_A_NAME and self.hint != "cumulative"
+            return "new" if overruled else None
         if self.falls <= _RARELY * self.steps or (self.falls == 1 and self.small_falls and self.steps >= 6):
             return "total"
         return "new" if often and self.falls >= 3 else None
@@ -63,8 +65,8 @@ def decide_kinds(evidence: Mapping[str, Evidence]) -> dict[str, str]:
         kind = followed or own.kind()
         if kind is None:
             raise InputError(
-                f"Cannot tell whether the {stream} ({own.column}) are running totals or new counts: they fall in "
-                f"{own.falls:,} of {own.steps:,} steps. Say --counts total or --counts new."
+                f"Cannot tell whether the {stream} ({own.column}) are running totals or new counts: they "
+                f"fall in {own.falls:,} of {own.steps:,} steps. Say --counts total or --counts new."
             )
         kinds[stream] = kind
     # Plain `cases` and `deaths` are of one kind. Early in an epidemic, new cases can rise without a fall.
@@ -76,7 +78,7 @@ def decide_kinds(evidence: Mapping[str, Evidence]) -> dict[str, str]:
             f"{s} like {'new counts' if kind == 'new' else 'running totals'}" for s, kind in plain.items()
         )
         raise InputError(
-            f"The values disagree on what they are: {looks}. Say --counts total or --counts new, or if they do "
-            "differ, start the columns' names with new_ and total_."
+            f"The values disagree on what they are: {looks}. Say --counts total or --counts new, or if they "
+            "do differ, start the columns' names with new_ and total_."
         )
     return kinds

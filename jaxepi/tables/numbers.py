@@ -15,7 +15,8 @@ from jaxepi.tables.settings import Settings
 from jaxepi.tables.sheet import Sheet, clean, distinct
 
 _MISSING = re.compile(
-    r"|na|n/a|n\.a\.?|<na>|nan|null|none|nd|nr|x|missing|suppressed|unknown|not (available|reported)|[-\u2013\u2014]+"
+    r"|na|n/a|n\.a\.?|<na>|nan|null|none|nd|nr|x|missing|suppressed|unknown|not (available|reported)"
+    r"|[-\u2013\u2014]+"
     r"|\.+|\*+|[?:]|\\n|#n/a|#(div/0|value|ref|num|null)!|#name\?|<=? ?\d+",
     re.IGNORECASE,
 )
@@ -36,6 +37,9 @@ class Numbers(NamedTuple):
     values: NDArray[np.float64]
     unreadable: NDArray[np.bool_]
 
+    def by_column(self, columns: int) -> "Numbers":
+        return Numbers(self.values.reshape(columns, -1), self.unreadable.reshape(columns, -1))
+
 
 def is_missing(text: str) -> bool:
     return bool(_MISSING.fullmatch(text))
@@ -46,13 +50,13 @@ def is_number(text: str) -> bool:
 
 
 def holds_numbers(sheet: Sheet, column: int) -> bool:
-    """Whether most of a column's cells that have a value are numbers."""
+    """Whether at least half of a column's cells that have a value are numbers."""
     cells = [cell for cell in sheet.sample(column) if not is_missing(cell)]
-    return sum(map(is_number, cells)) > len(cells) / 2
+    return 2 * sum(map(is_number, cells)) >= max(len(cells), 1)
 
 
 def read_numbers(sheet: Sheet, columns: Sequence[int], settings: Settings, *, whole: bool = True) -> Numbers:
-    """The columns one after another. `whole` says that they are counts, which settles most doubts about 1,234."""
+    """The columns one after another. `whole` marks counts, which settles most doubts about 1,234."""
     stored = [sheet.columns[column] for column in columns]
     if all(pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) for cells in stored):
         values = np.concatenate([cells.to_numpy() for cells in stored], dtype=float)
@@ -74,8 +78,8 @@ def read_numbers(sheet: Sheet, columns: Sequence[int], settings: Settings, *, wh
         column, row = divmod(int(np.argmax(codes == entry)), len(sheet))
         text = entries[int(entry)].as_py().strip()
         raise InputError(
-            f"{sheet.at(row)}: '{text}' in '{sheet.header[columns[column]]}' could be {re.sub('[.,]', '', text)} or "
-            "a decimal. "
+            f"{sheet.at(row)}: '{text}' in '{sheet.header[columns[column]]}' could be "
+            f"{re.sub('[.,]', '', text)} or a decimal. "
             + settings.fix(
                 "Say --decimal point or --decimal comma.",
                 "Save it as comma-separated text with decimal points and no thousands separators.",
@@ -95,8 +99,8 @@ def refuse_unreadable(sheet: Sheet, columns: Sequence[int], unreadable: NDArray[
     if unreadable.any():
         column, row = divmod(int(np.argmax(unreadable)), len(sheet))
         raise InputError(
-            f"{sheet.at(row)}: '{sheet.cell(row, columns[column])}' in '{sheet.header[columns[column]]}' is not a "
-            "number. Correct it, or leave the cell empty if the value is missing."
+            f"{sheet.at(row)}: '{sheet.cell(row, columns[column])}' in '{sheet.header[columns[column]]}' is "
+            "not a number. Correct it, or leave the cell empty if the value is missing."
         )
 
 
@@ -123,9 +127,12 @@ def _decimal_mark(
 ) -> str | None:
     """The mark that the column's own cells show, else the table's, else custom; None if it stays in doubt."""
     points, commas = (int((fits[mark] & ~fits[_OTHER_MARK[mark]]).sum()) for mark in ".,")
-    if points or commas:
-        return "." if points >= commas else ","
     doubtful = texts.filter(pa.array(_in_doubt(texts))).to_pylist()
+    if points or commas:
+        mark = "." if points >= commas else ","
+        # One mistyped 12,34 must not turn a column of thousands into decimals.
+        outvoted = sum(text[-4] == mark for text in doubtful) > 2 * max(points, commas)
+        return None if whole and outvoted else mark
     if not doubtful:
         return "."
     seen = doubtful[0][-4]

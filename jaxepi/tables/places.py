@@ -17,12 +17,12 @@ ONLY_SERIES = "All"
 
 _US_STATES = (
     "al alabama,ak alaska,az arizona,ar arkansas,ca california,co colorado,ct connecticut,de delaware,"
-    "dc district of columbia,fl florida,ga georgia,hi hawaii,id idaho,il illinois,in indiana,ia iowa,ks kansas,"
-    "ky kentucky,la louisiana,me maine,md maryland,ma massachusetts,mi michigan,mn minnesota,ms mississippi,"
-    "mo missouri,mt montana,ne nebraska,nv nevada,nh new hampshire,nj new jersey,nm new mexico,ny new york,"
-    "nc north carolina,nd north dakota,oh ohio,ok oklahoma,or oregon,pa pennsylvania,pr puerto rico,"
-    "ri rhode island,sc south carolina,sd south dakota,tn tennessee,tx texas,ut utah,vt vermont,va virginia,"
-    "wa washington,wv west virginia,wi wisconsin,wy wyoming"
+    "dc district of columbia,fl florida,ga georgia,hi hawaii,id idaho,il illinois,in indiana,ia iowa,"
+    "ks kansas,ky kentucky,la louisiana,me maine,md maryland,ma massachusetts,mi michigan,mn minnesota,"
+    "ms mississippi,mo missouri,mt montana,ne nebraska,nv nevada,nh new hampshire,nj new jersey,"
+    "nm new mexico,ny new york,nc north carolina,nd north dakota,oh ohio,ok oklahoma,or oregon,"
+    "pa pennsylvania,pr puerto rico,ri rhode island,sc south carolina,sd south dakota,tn tennessee,tx texas,"
+    "ut utah,vt vermont,va virginia,wa washington,wv west virginia,wi wisconsin,wy wyoming"
 )
 _STATE_NAMES = {entry[:2]: entry[3:] for entry in _US_STATES.split(",")}
 
@@ -41,7 +41,8 @@ def name_columns(places: pd.DataFrame) -> list[str]:
     ]
     # Some publishers fill a level that does not apply with X.
     filled = [column for column in names if set(texts(places, column)) - {"X", ""}]
-    return sorted(filled or names, key=vocabulary.place_level)
+    proper = [column for column in filled if "type" not in vocabulary.words(column)]
+    return sorted(proper or filled or names, key=vocabulary.place_level)
 
 
 def fips_column(places: pd.DataFrame) -> str | None:
@@ -71,7 +72,7 @@ def place_labels(places: pd.DataFrame) -> list[str]:
 
 
 def match_key(text: str, column: str = "") -> str:
-    """The same for "Cook County" and "cook", for "01001" and "1001", and in a state column for "IL" and "Illinois"."""
+    """Equal for "Cook County" and "cook", "01001" and "1001", and, of a state, "IL" and "Illinois"."""
     key = fold(re.sub(r"^(\d+)\.0+$", r"\1", text))
     if key.isdigit():
         return key.lstrip("0") or "0"
@@ -90,7 +91,7 @@ def select_places(places: pd.DataFrame, names: str | Iterable[str]) -> NDArray[n
 
 
 class PlaceFinder:
-    """Finds places by a label, a value of any identifying column, such values between commas, or `column=value`.
+    """Finds places by a label, a name or code, several of these between commas, or `column=value`.
 
     A bare name gives every place that has it; where a state and a county share it, the state.
     """

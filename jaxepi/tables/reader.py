@@ -18,11 +18,10 @@ from jaxepi.tables.grid import lay_out
 from jaxepi.tables.layouts import Reports, read_reports
 from jaxepi.tables.selection import EXTENT_LINES, extent_lines, select
 from jaxepi.tables.settings import OPTIONS, Settings
-from jaxepi.tables.sheet import Sheet
+from jaxepi.tables.sheet import NotCounts, Sheet
 from jaxepi.tables.side_tables import read_population
 from jaxepi.tables.sources import EXAMPLE, EXAMPLE_POPULATIONS, Input, describe, fetch
 from jaxepi.tables.streams import interpret
-from jaxepi.tables.timeline import NoDates
 from jaxepi.tables.vocabulary import kind_hint, streams_mentioned, words
 
 
@@ -51,19 +50,20 @@ def read(
 ) -> Counts:
     """Read reported cases and deaths; print the result to see what was understood.
 
-    `source` is a path, a URL, "-", "nyt", "jhu", "example" or a DataFrame, or a list of these. `through` is the
-    last day to keep and `place` one or more names or codes; `population` is a table by place, or one number.
-    Ordinary files need none of the other options, and an unclear file raises `InputError` naming the one it needs.
-    Each is the flag of the same name: see `jaxepi read --help` or docs/inputs.md.
+    `source` is a path, a URL, "-", "nyt", "jhu", "example" or a DataFrame, or a list of these. `through` is
+    the last day to keep, `place` one or more names or codes, and `population` a table by place or one number.
+    Ordinary files need none of the other options; an unclear file raises `InputError` naming the one it
+    needs. Each is the flag of the same name: see `jaxepi read --help` or docs/inputs.md.
     """
     given = locals()
     settings = Settings.of({name: given[name] for name in OPTIONS})
-    names = [] if place is None else [str(name) for name in ([place] if np.isscalar(place) else place)]  # type: ignore[union-attr]
+    names = [] if place is None else [str(name) for name in np.atleast_1d(np.array(place, dtype=object))]
     if place is not None and not names:
         raise InputError("The selection is empty: `place` has no names.")
     sources = list(source) if isinstance(source, list | tuple) else [source]
+    aside: list[str] = []
     if len(sources) == 1 and isinstance(sources[0], Counts):
-        found, aside = sources[0], []
+        found = sources[0]
         if settings.given():
             raise InputError(
                 f"These counts are read already: {', '.join(settings.given())} cannot apply any more."
@@ -75,12 +75,13 @@ def read(
         pa.default_memory_pool().release_unused()
         if population is None and [record.path for record in found.inputs] == [bundled(EXAMPLE).resolve()]:
             population = bundled(EXAMPLE_POPULATIONS)
+    asked = {"through": through, "place": names or None}
     found, notes = select(found, through, names, aside)
     if population is not None:
         sizes, records, line = read_population(population, found.places)
         found, notes = replace(found, population=sizes, inputs=(*found.inputs, *records)), [*notes, line]
+        asked["population"] = records[0].name if records else population
     opening, *rest = [line for line in found.summary.split("\n") if not line.startswith(EXTENT_LINES)]
-    asked = {"through": through, "place": names or None, "population": given["population"]}
     return replace(
         found,
         summary="\n".join([opening, *extent_lines(found), *rest, *notes]).strip(),
@@ -89,7 +90,7 @@ def read(
 
 
 def _read_all(sources: list[Any], settings: Settings) -> tuple[Counts, list[str]]:
-    """Every series in the sources, and for each the name under which it is set aside, if it is not a place."""
+    """Every series in the sources, and the names of those that are not places ("" for the others)."""
     if not sources:
         raise InputError("There is nothing to read: give at least one file.")
     notes: list[str] = []
@@ -126,16 +127,16 @@ def _open(source: Any, settings: Settings, notes: list[str]) -> list[tuple[Input
 
 
 def _reports(sheets: list[Sheet], settings: Settings, several: bool, notes: list[str]) -> list[Reports]:
-    """Of a workbook or an archive, the sheets that have dates."""
+    """Of a workbook or an archive, the sheets that hold counts."""
     parts, refusals = [], []
     for sheet in sheets:
         try:
             if len(sheets) > 1 and settings.date_column and not sheet.has(settings.date_column):
-                raise NoDates(f"{sheet.name} has no column '{settings.date_column}'.")
+                raise NotCounts(f"{sheet.name} has no column '{settings.date_column}'.")
             parts += read_reports(sheet, settings, several)
-        except NoDates as error:
+        except NotCounts as error:
             refusals.append((len(sheet), str(error)))
-            notes.append(f"Skipped {sheet.name}, which has no dates.")
+            notes.append(f"Skipped {sheet.name}, in which no table of counts was found.")
         except InputError as error:
             raise InputError(f"{error}{' --sheet reads one sheet alone.' * (len(sheets) > 1)}") from None
     if not parts:
@@ -182,7 +183,8 @@ def _with_named_streams(parts: list[Reports], settings: Settings, notes: list[st
             named[at] = replace(part, streams={stream: column._replace(hint=hint)})
             if at in unnamed:
                 notes.append(
-                    f"{part.sheet.name} does not say what it counts: taken as {stream} (--holds changes that)."
+                    f"{part.sheet.name} does not say what it counts: taken as {stream} (--holds changes "
+                    "that)."
                 )
     return named
 

@@ -21,7 +21,7 @@ _ALL_GROUPS = re.compile(
 def duplicate_error(
     part: Reports, cells: NDArray[np.int64], counted: NDArray[np.bool_], label: str
 ) -> InputError:
-    """Names the first repeated place and day among the `counted` reports, and the columns in which the rows differ."""
+    """Names the first repeat among the `counted` reports, and the columns in which its rows differ."""
     sheet, reports = part.sheet, np.flatnonzero(counted)
     second = reports[np.argmax(pd.Series(cells[reports]).duplicated().to_numpy())]
     first = reports[np.argmax(cells[reports] == cells[second])]
@@ -40,8 +40,8 @@ def duplicate_error(
     name = sheet.header[groups[0]]
     flags = " ".join(f"--place-column {shlex.quote(column)}" for column in [*part.places.columns, name])
     return InputError(
-        f"{message} They differ in {sheet.names(groups, 6)}. Keep them apart with {flags}, add them up with --sum, "
-        f"or keep one group with --where {shlex.quote(f'{name}={sheet.cell(rows[0], groups[0])}')}."
+        f"{message} They differ in {sheet.names(groups, 6)}. Keep them apart with {flags}, add them up with "
+        f"--sum, or keep one group with --where {shlex.quote(f'{name}={sheet.cell(rows[0], groups[0])}')}."
     )
 
 
@@ -79,6 +79,6 @@ def refuse_double_counting(part: Reports, cells: NDArray[np.int64]) -> None:
             if beside_others.any() and (named or halves):
                 name = part.sheet.header[column]
                 raise InputError(
-                    f"{part.sheet.name}: rows whose '{name}' is '{text}' already hold the sum of the others, so "
-                    f"--sum would count twice. Keep only those with --where '{name}={text}'."
+                    f"{part.sheet.name}: rows whose '{name}' is '{text}' already hold the sum of the others, "
+                    f"so --sum would count twice. Keep only those with --where '{name}={text}'."
                 )

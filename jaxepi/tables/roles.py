@@ -7,14 +7,14 @@ from typing import NamedTuple
 from jaxepi.errors import InputError
 from jaxepi.tables import vocabulary
 from jaxepi.tables.counts import STREAMS
-from jaxepi.tables.numbers import holds_numbers
+from jaxepi.tables.numbers import holds_numbers, is_missing
 from jaxepi.tables.settings import Settings
 from jaxepi.tables.sheet import Sheet
-from jaxepi.tables.vocabulary import kind_hint, stream_of, words
+from jaxepi.tables.vocabulary import fold, kind_hint, stream_of, words
 
 _OWN_WORDS = {"cases", "case", "deaths", "death", "imported"}
 _VAGUE_WORDS = {"id", "uid", "key", "code", "name", "type"}
-_NEVER_COUNTS = r"lat|latitude|lon|long|longitude|year|month|day|week|age|.* id|id|index|unnamed.*|"
+_NEVER_COUNTS = r"lat|latitude|lon|long|longitude|year|month|day|week|age( years)?|.* id|id|index|unnamed.*|"
 
 
 class Choice(NamedTuple):
@@ -32,9 +32,9 @@ def place_columns(sheet: Sheet, settings: Settings, taken: Collection[int], row_
         if column in taken or not vocabulary.names_places(name):
             continue
         # A bare `id` or `name` may number the rows, or name the patients.
-        if words(name) <= _VAGUE_WORDS and not row_a_place:
-            if settings.layout == "line-list" or len(sheet.texts(column)[1]) > len(sheet) / 2:
-                continue
+        vague = words(name) <= _VAGUE_WORDS and not row_a_place
+        if vague and (settings.layout == "line-list" or len(sheet.texts(column)[1]) > len(sheet) / 2):
+            continue
         if name in found:
             raise InputError(f"{sheet.name} has two columns called '{name}'. Rename one.")
         found[name] = column
@@ -49,26 +49,49 @@ def count_columns(
     sheet: Sheet, settings: Settings, taken: Collection[int], several_files: bool
 ) -> dict[str, Choice]:
     """The columns that the user named, and for the other streams those whose names say what they are."""
-    named = {
-        stream: name for stream in STREAMS if (name := getattr(settings, f"{stream}_column")) is not None
-    }
+    named = {s: name for s in STREAMS if (name := getattr(settings, f"{s}_column")) is not None}
     chosen = {
         s: Choice(sheet.find(name)) for s, name in named.items() if not several_files or sheet.has(name)
     }
+    if settings.layout == "line-list":
+        return chosen
     taken = {*taken, *(choice.column for choice in chosen.values())}
-    free = {column: name for column, name in enumerate(sheet.header) if column not in taken}
+    free = {
+        column: name
+        for column, name in enumerate(sheet.header)
+        if column not in taken
+        and not _names_a_date(name)
+        and not (settings.sum and _of_line_list(sheet, column))
+    }
     for stream in STREAMS:
-        if stream not in named:
-            names = {
-                c: name for c, name in free.items() if stream_of(name) == stream and not _holds_dates(name)
-            }
-            if names:
-                chosen[stream] = choose(names, sheet.name, stream, f"--{stream}-column", settings.counts)
+        names = {column: name for column, name in free.items() if stream_of(name) == stream}
+        if names and stream not in named:
+            chosen[stream] = choose(names, sheet.name, stream, f"--{stream}-column", settings.counts)
+    local = [column for column, name in free.items() if fold(name) in ("local", "local cases")]
+    if local and "imported" in chosen and "cases" not in chosen:  # EpiEstim's layout.
+        chosen["local"] = Choice(local[0])
+    generic = {column: name for column, name in free.items() if vocabulary.is_generic_count(name)}
+    if generic and not chosen:
+        chosen[""] = choose(generic, sheet.name, "cases", "--cases-column", settings.counts)
     return chosen
 
 
-def _holds_dates(name: str) -> bool:
+def _names_a_date(name: str) -> bool:
     return "date" in words(name) and not words(name) & {"by", "to"}
+
+
+def _of_line_list(sheet: Sheet, column: int) -> bool:
+    """Whether a column such as `died` or `case_no` holds answers or serial numbers, not counts."""
+    name = sheet.header[column]
+    if not (stream_of(name) or vocabulary.is_generic_count(name)):
+        return False
+    if not holds_numbers(sheet, column):
+        return any(not is_missing(cell) for cell in sheet.sample(column))
+    cells = sheet.texts(column)[1]
+    if len(cells) < len(sheet) or "cases" in words(name) or not all(map(str.isdecimal, cells)):
+        return False
+    numbers = [int(cell) for cell in cells]
+    return "case" in words(name) or (len(numbers) > 5 and max(numbers) - min(numbers) == len(numbers) - 1)
 
 
 def choose(names: Mapping[int, str], where: str, stream: str, option: str, counts: str | None) -> Choice:
@@ -94,9 +117,10 @@ def possible_counts(sheet: Sheet, taken: Collection[int]) -> list[int]:
         column
         for column, name in enumerate(sheet.header)
         if column not in taken
-        and not re.fullmatch(_NEVER_COUNTS, vocabulary.fold(name))
+        and not re.fullmatch(_NEVER_COUNTS, fold(name))
         and not vocabulary.names_population(name)
         and holds_numbers(sheet, column)
+        and not _of_line_list(sheet, column)
     ]
 
 
@@ -111,21 +135,6 @@ def possible_places(sheet: Sheet, taken: Collection[int]) -> list[int]:
     return [
         column for column in range(min(len(sheet.header), 200)) if column not in taken and is_label(column)
     ]
-
-
-def no_counts(sheet: Sheet, taken: Sequence[int], has_places: bool) -> InputError:
-    labels = possible_places(sheet, taken)
-    numbers = [column for column in possible_counts(sheet, taken) if column not in labels]
-    message = f"{sheet.name} has no column that is plainly cases or deaths."
-    if numbers:
-        message += f" Name them with --cases-column and --deaths-column, from: {sheet.names(numbers)}."
-    else:
-        message += f" Its columns are: {sheet.names(range(len(sheet.header)))}."
-    if labels and not has_places:
-        message += f" Name the places with --place-column, from: {sheet.names(labels)}."
-    if len(numbers) > 1 and not has_places and not labels:
-        message += " If each column is a place, say --layout place-columns."
-    return InputError(f"{message} If each row is one case, say --layout line-list.")
 
 
 def population_column(names: Sequence[str]) -> int | None:

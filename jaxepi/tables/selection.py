@@ -25,10 +25,8 @@ def select(
     """Rows that `aside` names are not places: they stay only if a name asks for nothing else."""
     is_place = np.array([not name for name in aside] or [True] * len(counts.labels))
     wanted, chosen, notes = np.full(len(is_place), not names), is_place & (not names), []
-    finder = PlaceFinder(counts.places) if names else None
-    for name in names:
-        assert finder is not None
-        rows = np.array(sorted(finder.rows(name)))
+    for name, found in zip(names, map(PlaceFinder(counts.places).rows, names) if names else (), strict=True):
+        rows = np.array(sorted(found))
         wanted[rows] = True
         rows = rows[is_place[rows]] if is_place[rows].any() else rows
         chosen[rows] = True
@@ -39,25 +37,24 @@ def select(
     )
     reported = np.any([stream.span[:, :last] > 0 for stream in counts.streams.values()], axis=0)
     active = reported.any(axis=1)
-    if left := [aside[row] for row in np.flatnonzero(wanted & ~chosen & active)]:
+    if left := [aside[row] for row in np.flatnonzero(wanted & ~chosen & active).tolist()]:
         tally = Counter(re.sub(r"(?i)^(out of) .*", r"\1 ...", name) for name in left)
         listed = ", ".join(f"{name} ({count})" for name, count in tally.most_common(_MOST_LISTED))
-        notes.append(
-            f"Set aside {len(left):,} series of no one place: {listed}{', ...' * (len(tally) > _MOST_LISTED)}."
-        )
+        notes.append(f"Set aside as not places: {listed}{', ...' * (len(tally) > _MOST_LISTED)}.")
     rows = np.flatnonzero(chosen & active)
     if not len(rows):
         raise InputError(_nothing_left(counts, chosen, through))
     if silent := [counts.labels[row] for row in np.flatnonzero(chosen & ~active)]:
         notes.append(f"Left out {len(silent):,} place(s) with no report in these dates: {_some(silent)}.")
     days = slice(int(np.flatnonzero(reported.any(axis=0))[-1]) + 1)
+    streams: dict[str, Any] = {name: stream.take(rows, days) for name, stream in counts.streams.items()}
     narrowed = replace(
         counts,
         places=counts.places.iloc[rows].reset_index(drop=True),
         labels=[counts.labels[row] for row in rows],
         dates=counts.dates[days],
         population=None if counts.population is None else counts.population[rows],
-        **{name: stream.take(rows, days) for name, stream in counts.streams.items()},  # type: ignore[arg-type]
+        **streams,
     )
     return narrowed, notes
 

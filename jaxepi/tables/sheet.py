@@ -17,6 +17,10 @@ from jaxepi.tables.vocabulary import fold
 _SAMPLE_ROWS = 300
 
 
+class NotCounts(InputError):
+    """The sheet is no table of counts. In a workbook or an archive, it may be the notes."""
+
+
 def clean(text: str) -> str:
     """Text without what only its storage added: padding, control codes, split accents, spreadsheet guards."""
     if not (text.isascii() and text.isprintable()):
@@ -29,7 +33,7 @@ def clean(text: str) -> str:
 
 
 def distinct(values: pa.ChunkedArray) -> tuple[NDArray[np.int32], pa.Array]:
-    """Each cell's position among the distinct cells, and those as text. Most work is done on the few, not the many."""
+    """Each cell's position among the distinct cells, and those as text: work is done on them alone."""
     if pa.types.is_dictionary(values.type):
         values = values.cast(values.type.value_type)
     if pa.types.is_null(values.type):
@@ -49,6 +53,7 @@ class Sheet:
     line_word: str = "row"
     usual_decimal: str = "."
     notes: list[str] = field(default_factory=list)
+    _samples: dict[int, list[str]] = field(default_factory=dict)
     _texts: dict[int, tuple[NDArray[np.int32], list[str]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -85,18 +90,21 @@ class Sheet:
 
     def sample(self, column: int) -> list[str]:
         """Some distinct cells that are not blank, from all through the column."""
-        rows = np.arange(0, len(self), max(1, len(self) // _SAMPLE_ROWS))
-        values = self.columns[column]
-        if len(self) > 2 * _SAMPLE_ROWS:
-            values = pa.chunked_array([pa.array([values[int(row)].as_py() for row in rows], values.type)])
-        return [text for text in map(clean, distinct(values)[1].to_pylist()) if text]
+        if column not in self._samples:
+            values = self.columns[column]
+            if len(self) > _SAMPLE_ROWS:
+                # Even steps could keep landing on one place or one day; steps of the golden ratio cannot.
+                rows = np.unique((np.arange(_SAMPLE_ROWS) * 0.618034 % 1 * len(self)).astype(int))
+                values = pa.chunked_array([[values[row].as_py() for row in rows.tolist()]], values.type)
+            self._samples[column] = [text for text in map(clean, distinct(values)[1].to_pylist()) if text]
+        return self._samples[column]
 
     def keep(self, rows: NDArray[np.bool_]) -> "Sheet":
         if rows.all():
             return self
         mask = pa.array(rows)
         columns = [column.filter(mask) for column in self.columns]
-        return replace(self, columns=columns, lines=self.lines[rows], _texts={})
+        return replace(self, columns=columns, lines=self.lines[rows], _samples={}, _texts={})
 
     def names(self, columns: Sequence[int], most: int = 25) -> str:
         more = ", ..." if len(columns) > most else ""

@@ -25,12 +25,12 @@ _CODE = r"0\d+|\d+[A-Z]"
 
 
 def read_table(source: Any) -> pd.DataFrame:
-    """Any table, in any form that `jaxepi.read` opens, with columns of numbers, dates or text. Codes stay text."""
+    """A table in any form that `jaxepi.read` opens, as columns of numbers, dates or text (codes are text)."""
     return _read(source)[0]
 
 
 def read_by_place(source: Any, places: pd.DataFrame) -> pd.DataFrame:
-    """The table's values for each row of `places`, without the columns that name places; missing where it has none."""
+    """The table's values for each row of `places`, missing where it has none, less its own place columns."""
     table, record = _read(source)
     rows, keys = match_rows(table, places, record.name, shareable=True)
     return table.drop(columns=keys).reindex(rows).set_axis(places.index)
@@ -53,7 +53,8 @@ def read_population(source: Any, places: pd.DataFrame) -> tuple[Floats, list[Inp
             f"{record.name} needs a column of numbers called 'population'. It has: {', '.join(table)}."
         )
     sizes = table[numbers[column]].reindex(rows).to_numpy(float, na_value=np.nan)
-    line = f"Population: '{numbers[column]}' of {record.name}, for {(sizes > 0).sum():,} of {len(sizes):,} places."
+    share = f"{(sizes > 0).sum():,} of {len(sizes):,} places"
+    line = f"Population: '{numbers[column]}' of {record.name}, for {share}."
     return np.where(sizes > 0, sizes, np.nan), [record], line
 
 
@@ -105,9 +106,9 @@ def _without_remarks(sheet: Sheet) -> Sheet:
 
     if len(sheet) > 2 and has_no_number(0):
         units = [sheet.cell(0, column) for column in numeric if not is_missing(sheet.cell(0, column))]
-        keep[0] = not units or any(
-            re.search(r"^\W?\d|\d\W?$", unit) and unit[0] not in "([" for unit in units
-        )
+        mistyped = any(re.search(r"^\W?\d|\d\W?$", unit) and unit[0] not in "([" for unit in units)
+        has_text = not all(is_missing(sheet.cell(0, column)) for column in range(len(sheet.header)))
+        keep[0] = mistyped or (not units and has_text)
     for row in range(len(sheet) - 1, max(len(sheet) - 20, 0), -1):
         cells = [cell for column in range(len(sheet.header)) if (cell := sheet.cell(row, column))]
         footnote = len(cells) == 1 and has_no_number(row) and re.match(r"[*#]|.*:|\S+( \S+){4}", cells[0])

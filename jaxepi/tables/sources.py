@@ -72,9 +72,9 @@ def fetch(source: Any) -> list[Fetched]:
         if source == "example":
             source = bundled(EXAMPLE)
         elif source in _PUBLISHERS:
-            folder, files, credit = _PUBLISHERS[source]
+            folder, files, owed = _PUBLISHERS[source]
             folder = os.environ.get(f"JAXEPI_{source.upper()}_URL", folder).rstrip("/")
-            return [_from_url(f"{folder}/{file}", credit) for file in files]
+            return [_from_url(f"{folder}/{file}", owed) for file in files]
     path = Path(os.path.expanduser(source))
     if path.name in (EXAMPLE, EXAMPLE_POPULATIONS) and path.resolve() == bundled(path.name).resolve():
         return [_from_path(path, path.name, _EXAMPLE_CREDIT)]

@@ -90,20 +90,32 @@ def _period(
 ) -> tuple[int, int]:
     """The days in a period, and those from a report's written date to its period's end."""
     numbered = any(part.timeline.weekly for part in parts)
+    steps = np.diff(np.unique(np.concatenate([pd.unique(part.day) for part in parts])))
     if any(part.line_list for part in parts):
-        days = np.unique(np.concatenate([part.day for part in parts]))
-        weekly = numbered or (len(days) > 5 and not (np.diff(days) % _WEEK).any())
+        weekly = numbered or (len(steps) > 4 and not (steps % _WEEK).any())
         for column in columns.values() if weekly else ():
             column.values[:, np.arange(column.values.shape[1]) % _WEEK > 0] = np.nan
     else:
         tally = np.bincount(_gaps(np.any([~np.isnan(c.values) for c in columns.values()], axis=0)).ravel())
         gaps = np.flatnonzero(tally[1:]) + 1
         titled = "week" in fold(" ".join(part.sheet.header[part.timeline.columns[0]] for part in parts))
-        weekly = not (gaps % _WEEK).any() and (numbered or titled or _WEEK in gaps)
-        if not weekly and len(gaps) and gaps[0] > 1 and "new" in kinds.values() and not settings.gaps:
+        weekly = not (gaps % _WEEK).any() and (
+            numbered or titled or _WEEK in gaps or steps.min(initial=_WEEK + 1) == _WEEK
+        )
+        if not weekly and len(gaps) and (usual := int(np.argmax(tally[1:])) + 1) > 1:
+            notes.append(f"Reports are mostly {usual} days apart, but not always.")
+        if (
+            not weekly
+            and len(gaps)
+            and gaps[0] > 1
+            and 1 not in steps
+            and "new" in kinds.values()
+            and not settings.gaps
+        ):
             raise InputError(
-                f"The new counts are at least {gaps[0]} days apart, so they are neither daily nor weekly. Say "
-                "--gaps covered if each covers the days since the last, or --gaps missing if each is one day's."
+                f"The new counts are at least {gaps[0]} days apart, so they are neither daily nor weekly. "
+                "Say --gaps covered if each covers the days since the last, or --gaps missing if each is "
+                "one day's."
             )
     if not weekly:
         return 1, 0
@@ -130,8 +142,8 @@ def _from_totals(stream: str, total: Floats, beside: Floats | None, period: int,
         found.new[rows[given], first[given]] = beside[rows[given], first[given]]
         if differing := int((np.abs(found.new - beside) > 0.5).sum()):
             notes.append(
-                f"The file's new {stream} differ from the change in its totals on {differing:,} days; the totals "
-                "were used (--counts new takes the others)."
+                f"The file's new {stream} differ from the change in its totals on {differing:,} days; the "
+                "totals were used (--counts new takes the others)."
             )
     return found
 
@@ -155,7 +167,8 @@ def _from_new(stream: str, new: Floats, period: int, policy: str | None, notes: 
             opening = around[:, 2 * _WEEK :] & reported & (gaps == 0) & (np.arange(new.shape[1]) >= _WEEK - 1)
             span[weekly | opening] = _WEEK
             notes.append(
-                f"{(span == _WEEK).sum():,} reports of {stream} come a week apart and are taken to cover their week."
+                f"{(span == _WEEK).sum():,} reports of {stream} come a week apart and are taken to cover "
+                "their week."
             )
     if missing := int(np.maximum(gaps - span, 0).sum()):
         notes.append(

@@ -15,7 +15,7 @@ from jaxepi.tables import dates
 from jaxepi.tables.dates import NO_DAY, Days
 from jaxepi.tables.numbers import is_missing, read_numbers
 from jaxepi.tables.settings import Settings
-from jaxepi.tables.sheet import Sheet, clean, distinct
+from jaxepi.tables.sheet import NotCounts, Sheet, clean, distinct
 from jaxepi.tables.vocabulary import fold, names_dates, words
 
 _PARTS = {
@@ -24,11 +24,8 @@ _PARTS = {
     "month": r"month|monat|mois|mes",
     "day": r"day|tag|dia",
 }
+_OF_MEASUREMENTS = {"to", "by", "per", "cases", "deaths", "count", "total", "value", "weekly", "tests"}
 _START_WORDS = {"start", "starting", "begin", "beginning", "commencing"}
-
-
-class NoDates(InputError):
-    """The sheet is no table of counts; in a workbook, it may be the notes."""
 
 
 class Timeline(NamedTuple):
@@ -51,8 +48,10 @@ def find_timeline(sheet: Sheet, settings: Settings) -> Timeline:
     named = None if settings.date_column is None else sheet.find(settings.date_column)
     across = [] if named is not None else _header_dates(sheet)
     column = named if named is not None or len(across) > 1 else _date_column(sheet)
-    if column in parts.values() and not holds_dates(sheet, column):
+    if column is not None and column in parts.values() and not holds_dates(sheet, column):
         column = None
+    if column in across:
+        raise NotCounts(f"{sheet.name} has no header: its first row holds a date. Add a row of column names.")
     if column is not None:
         columns, found = [column], column_days(sheet, column, settings)
     elif across:
@@ -65,7 +64,7 @@ def find_timeline(sheet: Sheet, settings: Settings) -> Timeline:
         context = " ".join(sheet.header)
         found = _by_distinct(sheet, columns, lambda pairs: dates.read_weeks(pairs, context, settings.weeks))
     else:
-        raise NoDates(_no_dates(sheet, named))
+        raise NotCounts(_no_dates(sheet, named))
     sheet.notes.extend(filter(None, [found.note]))
     starts = not found.weekly and bool(words(sheet.header[columns[0]]) & _START_WORDS)
     return Timeline(columns, found.days, column is None and bool(across), found.weekly, starts)
@@ -82,36 +81,29 @@ def column_days(sheet: Sheet, column: int, settings: Settings) -> Days:
 
 
 def holds_dates(sheet: Sheet, column: int) -> bool:
+    """Whether most cells are dates: by their look, or as serial numbers or weeks under a fitting name."""
     cells = [cell for cell in sheet.sample(column)[:60] if not is_missing(cell)]
     name = sheet.header[column]
-    if names_dates(name) or "week" in fold(name):
-        pattern = (
-            r"\d{4}[-_/ ]?\d\d|\d{4}[-_/ ]\d"
-            if "week" in fold(name)
-            else r"[1-7]\d{4}([.,]\d+(e0)?)?|1\d{9}(\d{3})?"
-        )
-        if not words(name) & {"to", "by", "per", "cases", "deaths", "count", "total"}:
-            cells = ["2020-01-01" if re.fullmatch(pattern, cell) else cell for cell in cells]
-    elif all(cell.isdigit() for cell in cells) and len(cells) < 3:
+    titled = (names_dates(name) or "week" in fold(name)) and not words(name) & _OF_MEASUREMENTS
+    if not titled and len(cells) < 3 and all(cell.isdigit() for cell in cells):
         return False
-    return 2 * sum(map(dates.has_date_form, cells)) >= max(len(cells), 1)
+    pattern = dates.SERIAL + (r"|(19|20)\d\d([-_/ ]?\d\d|[-_/ ]\d)" if "week" in fold(name) else "")
+    found = sum(dates.has_date_form(cell) or bool(titled and re.fullmatch(pattern, cell)) for cell in cells)
+    return 2 * found >= max(len(cells), 1)
 
 
 def _date_column(sheet: Sheet) -> int | None:
     found = [column for column in range(min(len(sheet.header), 200)) if holds_dates(sheet, column)]
-    preferences: list[Callable[[int], object]] = [
-        lambda column: len(sheet.sample(column)) > 1,
-        lambda column: fold(sheet.header[column]) == "date",
-        lambda column: (
-            names_dates(sheet.header[column])
-            and not re.search("updat|creat|as of", fold(sheet.header[column]))
-        ),
-        lambda column: any(map(dates.has_date_form, sheet.sample(column)[:5])),
-        lambda column: words(sheet.header[column]) & {"end", "ending"},
-        lambda column: "week" not in fold(sheet.header[column]),
+    preferences: list[Callable[[str, list[str]], object]] = [
+        lambda name, cells: fold(name) == "date",
+        lambda name, cells: len(cells) > 1,
+        lambda name, cells: not re.search("updat|creat|as of|modif|check", fold(name)),
+        lambda name, cells: any(map(dates.has_date_form, cells[:5])),
+        lambda name, cells: words(name) & {"end", "ending"},
+        lambda name, cells: "week" not in fold(name),
     ]
     for preferred in preferences:
-        found = [column for column in found if preferred(column)] or found
+        found = [column for column in found if preferred(sheet.header[column], sheet.sample(column))] or found
     if len(found) > 1:
         raise InputError(
             f"{sheet.name} has several columns of dates: {sheet.names(found)}. Name one with --date-column."
@@ -128,10 +120,6 @@ def _header_dates(sheet: Sheet) -> list[int]:
 
 
 def _header_days(sheet: Sheet, columns: list[int], settings: Settings) -> Days:
-    if columns == [0]:
-        raise InputError(
-            f"{sheet.name} has no header: its first row starts with a date. Add a row of column names."
-        )
     names = [sheet.header[column] for column in columns]
     found = dates.read_days(names, sheet.name, "", settings)
     days = dict(zip(columns, found.days, strict=True))

@@ -42,8 +42,8 @@ _NEW_WORDS = _set(
 _CUMULATIVE_WORDS = _set("cumulative cum cumul accumulated running acumulados acumulado kumulativ")
 _TOTAL_WORDS = _set("total totals tot totale totali totales")
 _COUNT_FILLERS = _set(
-    "covid covid19 19 cov sars 2 of no reported report lab laboratory by publish published specimen date to all "
-    "flu influenza measles dengue cholera ebola mpox ili"
+    "covid covid19 19 cov sars 2 of no reported report lab laboratory by publish published specimen date to "
+    "all flu influenza measles dengue cholera ebola mpox ili"
 )
 _PLAIN_COUNT_WORDS = frozenset().union(
     *_STREAM_WORDS.values(), _GENERIC_COUNTS, _NEW_WORDS, _CUMULATIVE_WORDS, _TOTAL_WORDS, _COUNT_FILLERS
@@ -51,6 +51,7 @@ _PLAIN_COUNT_WORDS = frozenset().union(
 _DATE_WORDS = _set("date dates day time timestamp datetime week daterep data datum fecha jour dato dt")
 
 
+@lru_cache(maxsize=1 << 14)
 def fold(text: str) -> str:
     """Text without case, accents or punctuation, for comparing names."""
     if not text.isascii():
@@ -97,8 +98,6 @@ def names_state_fips(name: str) -> bool:
 def place_level(name: str) -> int:
     """Lower for smaller places."""
     found = words(name) - {"name"}
-    if "type" in found:
-        return len(_PLACE_LEVELS)
     return next((level for level, known in enumerate(_PLACE_LEVELS) if found & known), _UNKNOWN_LEVEL)
 
 
@@ -122,7 +121,7 @@ def streams_mentioned(text: str) -> list[str]:
 
 
 def stream_of(name: str) -> str | None:
-    """The stream that a column holds in full. Rates, averages and parts such as `probable_cases` hold none."""
+    """The stream that a column holds in full. Rates and parts such as `probable_cases` hold none."""
     mentioned = streams_mentioned(name)
     if not mentioned or "%" in name or not words(name) <= _PLAIN_COUNT_WORDS:
         return None
