@@ -46,7 +46,7 @@ def open_report(browser, tmp_path):
     """Opens a result's report. Any console message, script error, dialog or request fails the test."""
     faults, pages = [], []
 
-    def open_page(result, *, width=1400, address=""):
+    def open_page(result, *, width=1400, address="", prelude=""):
         url = jaxepi.report(result, tmp_path / f"report-{len(pages)}.html").as_uri()
         # Far west of UTC, where a date read as local time would slip by a day.
         page = browser.new_page(viewport={"width": width, "height": 900}, timezone_id="Pacific/Honolulu")
@@ -55,6 +55,8 @@ def open_report(browser, tmp_path):
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("dialog", lambda dialog: (faults.append("dialog"), dialog.dismiss()))
         page.on("request", lambda request: request.url.startswith(url) or faults.append(request.url))
+        if prelude:
+            page.add_init_script(prelude)
         page.goto(url + address)
         page.wait_for_selector('main[aria-busy="false"], #failure:not([hidden])')
         assert faults == []

@@ -56,7 +56,7 @@ def test_table_and_charts_show_the_results_figures(open_report, simulated_fit):
     assert readouts[1] == "30 Mar 2020: 0.00050 (0.00034 to 0.00074)"
     assert readouts[2] == "30 Mar 2020: 8,029 reported, fitted 8,030 (7,280 to 8,860)"
     assert min(coloured_pixels(page, 2).values()) > 100
-    assert page.text_content("#headline").endswith("above 0.018 for 5 of them, and below it for 1.")
+    assert page.text_content("#headline").endswith("above 0.018: 5; wholly below: 1.")
     about = page.text_content("#about")
     assert all(
         text in about for text in ("Simulated figures.", "published", "us-atlas", "Bostock", "Sorokin")
@@ -189,3 +189,8 @@ def test_a_result_with_no_daily_rows(open_report, simulated_fit):
     assert names(page) == ["A", "B"]
     assert "no curves" in page.text_content("#charts")
     assert "No luck." in page.text_content("#attention")
+
+
+def test_a_browser_without_native_base64(open_report, simulated_fit):
+    page = open_report(simulated_fit(), prelude="delete Uint8Array.fromBase64")
+    assert table(page)[3][1] == "0.0400"

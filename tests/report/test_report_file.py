@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -41,6 +42,22 @@ def test_packing_keeps_values_to_half_a_step(values, per_unit):
 def test_absurd_values_do_not_spoil_their_neighbours():
     found = unpack(pack_column(Column(np.array([1, 1e308, -1e308, 2]), 1000)))
     assert found[[0, 3]].tolist() == [1, 2]
+
+
+def test_all_counties_over_480_noisy_days_stay_under_25_mb(simulated_fit):
+    result = simulated_fit([(f"{n:05}", "converged", "") for n in range(1001, 4201)], ["fips"])
+    random, shape = np.random.default_rng(0), (3200, 480)
+    columns = {name: random.normal(0, 0.1, shape).cumsum(axis=1) for name in result.daily if "log_" in name}
+    for name in ("cases", "deaths", "fitted_cases", "fitted_deaths"):
+        columns[name] = random.integers(0, 200, shape).cumsum(axis=1)
+    result.tables["daily"] = pd.DataFrame(
+        {
+            "fips": result.places["fips"].repeat(480).array,
+            "date": np.tile(pd.date_range("2020-01-21", periods=480), 3200),
+            **{name: values.ravel() for name, values in columns.items()},
+        }
+    )
+    assert len(render(result).encode()) < 25e6
 
 
 def test_order_of_rows_and_saving_change_nothing(simulated_fit, tmp_path):
@@ -87,7 +104,8 @@ def test_bad_requests_are_explained(simulated_fit, tmp_path):
 
 def test_a_saved_result_is_reported_without_jax_or_matplotlib(simulated_fit, tmp_path):
     simulated_fit().save(tmp_path)
-    code = "import sys, jaxepi; jaxepi.report(jaxepi.load('.'), '.'); print({'jax', 'matplotlib'} & {*sys.modules})"
+    code = "import sys, jaxepi; jaxepi.report(jaxepi.load('.'), '.');"
+    code += "print({'jax', 'matplotlib'} & {*sys.modules})"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
     )

@@ -37,8 +37,7 @@ def _new_counts(name: str) -> Panel:
     return Panel(title=f"New {name}", symbol=f"New {name}", estimate="fitted", data="observed", bars=True)
 
 
-_CLEANING = ("retracted", "frozen_days", "backlog")
-_RATIO_FACTS = ("population", "total", "sigma", "dispersion", *_CLEANING)
+_RATIO_FACTS = ("population", "total", "sigma", "dispersion")
 
 LAYOUTS = {
     "fit": Layout(
@@ -117,7 +116,7 @@ LAYOUTS = {
             ),
             _new_counts("deaths"),
         ),
-        facts=("population", "total", "peak_growth", "peak_date", "mean_growth", *_CLEANING),
+        facts=("population", "total", "peak_growth", "peak_date", "mean_growth"),
     ),
 }
 
@@ -127,4 +126,12 @@ ATTENTION = {
     "regularised": "The data alone did not settle the fit, so it leans on a prior.",
     "boundary": "A parameter ran to its limit and is held there.",
     "too_little_data": "There is not enough to estimate from.",
+}
+
+# Columns of `places` that record how counts were mended, listed only for the places where they were.
+CLEANING = {
+    "retracted": "counts taken back",
+    "frozen_days": "days frozen",
+    "backlog": "backlog spread back",
+    "opening": "opening total set aside",
 }

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxepi.analyses.result import Result
 from jaxepi.figures.report.curves import Rows, daily_columns, day_numbers, forecast_series
 from jaxepi.figures.report.geography import match_shapes
-from jaxepi.figures.report.layouts import ATTENTION, Layout
+from jaxepi.figures.report.layouts import ATTENTION, CLEANING, Layout
 from jaxepi.figures.report.packing import Column
 from jaxepi.status import Status
 from jaxepi.tables.places import name_columns, place_labels
@@ -102,11 +102,9 @@ def _report_delay(daily: pd.DataFrame) -> int:
 
 
 def _facts(places: pd.DataFrame, layout: Layout) -> list[tuple[str, list[Any]]]:
-    return [
-        (name, [plain_value(value) for value in places[name].tolist()])
-        for name in layout.facts
-        if name in places
-    ]
+    facts = {name: places[name] for name in layout.facts if name in places}
+    facts |= {text: places[name].where(places[name] > 0) for name, text in CLEANING.items() if name in places}
+    return [(name, [plain_value(value) for value in column.tolist()]) for name, column in facts.items()]
 
 
 def plain_value(value: Any) -> float | str | None:

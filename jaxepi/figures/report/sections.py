@@ -63,7 +63,9 @@ def about(result: Result, licences: Iterable[str]) -> str:
         "version": run["package_version"],
         **{name: run[name] for name in ("created", "device", "seed") if run.get(name) is not None},
     }
-    lines = [run["credit"], *run["summary"].splitlines(), *run["notes"]]
+    lines = [*run["summary"].splitlines(), *run["notes"]]
+    if run["credit"] not in run["summary"]:
+        lines.insert(0, run["credit"])
     data = "".join(f"<p>{escape(line)}</p>" for line in lines if line.strip())
     for source in run["inputs"]:
         data += f'<p class="aside">{escape(source["name"])}<br>SHA-256 {escape(source["sha256"])}</p>'

@@ -18,7 +18,10 @@ function appendSome(parent, items, draw, noun) {
 
 function createAttention(view) {
   const section = byId("attention");
-  const byStatus = groupBy(sortedBy(view.places, (place) => place.size, true), (place) => place.status);
+  const byStatus = groupBy(
+    sortedBy(view.places, (place) => place.size, true),
+    (place) => place.status,
+  );
   const worstFirst = view.attention.filter(([status]) => byStatus.has(status));
   if (!worstFirst.length) section.append(element("p", {}, "None: every estimate converged."));
 
@@ -30,7 +33,12 @@ function createAttention(view) {
 
   for (const [status, meaning] of worstFirst) {
     const places = byStatus.get(status);
-    const summary = element("summary", {}, statusBadge(status), ` ${countOf(places.length, "place")}. ${meaning}`);
+    const summary = element(
+      "summary",
+      {},
+      statusBadge(status),
+      ` ${countOf(places.length, "place")}. ${meaning}`,
+    );
     const details = element("details", { open: status === worstFirst[0][0] || places.length <= 3 }, summary);
     appendSome(details, [...groupBy(places, (place) => place.message)], drawReason, "reason");
     section.append(details);

@@ -18,7 +18,10 @@ function verticalRange({ values, data, bands, weak = [], reference, log, fromZer
   const firm = (list) => (weak.includes(false) ? list.filter((_, i) => !weak[i]) : list);
   const usable = (list) => list.filter((y) => Number.isFinite(y) && (!log || y > 0)).sort((a, b) => a - b);
   const edges = usable(bands.flat().flatMap(firm));
-  const trimmed = Math.floor(edges.length * (wholeBands ? 0 : 0.05));
+  const span = (trim) =>
+    log ? Math.log(edges.at(-1 - trim) / edges[trim]) : edges.at(-1 - trim) - edges[trim];
+  const outliers = Math.floor(0.05 * edges.length);
+  const trimmed = wholeBands || span(0) < 3 * span(outliers) ? 0 : outliers;
   const all = usable([...firm(values), ...data, reference, edges[trimmed], edges.at(-1 - trimmed)]);
   if (!all.length) return log ? [1, 10] : [0, 1];
   const [low, high] = [all[0], all.at(-1)];
@@ -41,17 +44,21 @@ function logTicks(plot, axis, low, high) {
   return ticks.filter((tick) => tick >= low && tick <= high);
 }
 
+// Over months, the first tick of each year names it.
 function dateLabels(plot, ticks, axis, space, seconds) {
-  return ticks.map((tick) => {
-    const [day, month, year] = formatDay(Math.round(tick / SECONDS_A_DAY)).split(" ");
+  const dates = ticks.map((tick) => formatDay(Math.round(tick / SECONDS_A_DAY)).split(" "));
+  return dates.map(([day, month, year], i) => {
     if (seconds < 28 * SECONDS_A_DAY) return `${day} ${month}`;
-    return month === "Jan" ? year : month;
+    if (seconds >= 365 * SECONDS_A_DAY) return year;
+    return year === dates[i - 1]?.[2] ? month : `${month} ${year}`;
   });
 }
 
 // Values with no neighbour, to which no line or band leads.
 function lonely(values) {
-  return [...values.keys()].filter((i) => Number.isFinite(values[i]) && !Number.isFinite(values[i - 1]) && !Number.isFinite(values[i + 1]));
+  return [...values.keys()].filter(
+    (i) => Number.isFinite(values[i]) && !Number.isFinite(values[i - 1]) && !Number.isFinite(values[i + 1]),
+  );
 }
 
 function drawLonelyBands(plot, { days, values, bands }) {
@@ -62,7 +69,12 @@ function drawLonelyBands(plot, { days, values, bands }) {
   for (const i of lonely(values)) {
     const x = plot.valToPos(days[i] * SECONDS_A_DAY, "x", true);
     for (const [lower, upper] of bands) {
-      ctx.fillRect(x - 5 * uPlot.pxRatio, pixel(upper[i]), 10 * uPlot.pxRatio, pixel(lower[i]) - pixel(upper[i]));
+      ctx.fillRect(
+        x - 5 * uPlot.pxRatio,
+        pixel(upper[i]),
+        10 * uPlot.pxRatio,
+        pixel(lower[i]) - pixel(upper[i]),
+      );
     }
   }
   ctx.restore();
@@ -97,11 +109,16 @@ function createChart(parent, content, { height, extent, range = verticalRange(co
   const dotted = values.map((y, i) => (weak[i] || weak[i - 1] || weak[i + 1] ? y : NaN));
   const dataStyle = bars
     ? { paths: uPlot.paths.bars({ size: [0.85, 24, 1] }), fill: BAR_COLOUR, width: 0, points: noPoints }
-    : { paths: () => null, points: { show: true, size: days.length > 200 ? 4 : 5, width: 0, fill: DATA_COLOUR } };
+    : {
+        paths: () => null,
+        points: { show: true, size: days.length > 200 ? 4 : 5, width: 0, fill: DATA_COLOUR },
+      };
 
   function describeAt(index) {
     const marked = markedDay();
-    const shown = index ?? (marked === null ? values.findIndex(Number.isFinite) : days.findLastIndex((day) => day <= marked));
+    const shown =
+      index ??
+      (marked === null ? values.findIndex(Number.isFinite) : days.findLastIndex((day) => day <= marked));
     readout.textContent = shown < 0 ? `From ${formatDay(days[0])}` : describe(shown);
   }
 
@@ -118,7 +135,7 @@ function createChart(parent, content, { height, extent, range = verticalRange(co
   const options = {
     width: canvas.clientWidth,
     height,
-    padding: [8, 12, 0, 0],
+    padding: [8, 18, 0, 0],
     legend: { show: false },
     tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
     cursor: { y: false, points: noPoints, drag: { x: false }, sync: onPick ? { key: "place" } : undefined },
@@ -127,20 +144,45 @@ function createChart(parent, content, { height, extent, range = verticalRange(co
       y: { distr: log ? 3 : 1, range: () => range },
     },
     axes: [
-      { ...AXIS, size: 22, space: 52, incrs: TICK_DAYS.map((count) => count * SECONDS_A_DAY), values: dateLabels },
-      { ...AXIS, size: 52, space: 24, values: (_, ticks) => ticks.map(formatTick), ...(log && { splits: logTicks, filter: (_, ticks) => ticks }) },
+      {
+        ...AXIS,
+        size: 22,
+        space: 56,
+        incrs: TICK_DAYS.map((count) => count * SECONDS_A_DAY),
+        values: dateLabels,
+      },
+      {
+        ...AXIS,
+        size: 52,
+        space: 24,
+        values: (_, ticks) => ticks.map(formatTick),
+        ...(log && { splits: logTicks, filter: (_, ticks) => ticks }),
+      },
     ],
     series: [
       {},
       ...bands.flat().map(() => ({ stroke: "transparent", points: noPoints })),
       dataStyle,
       { stroke: AXIS.stroke, width: 1, dash: [2, 3], points: noPoints },
-      { stroke: ESTIMATE_COLOUR, width: bars || !data.some(Number.isFinite) ? 1.75 : 1.25, points: { show: false, size: 6, fill: ESTIMATE_COLOUR, filter: () => lonely(firm) } },
+      {
+        stroke: ESTIMATE_COLOUR,
+        width: bars || !data.some(Number.isFinite) ? 1.75 : 1.25,
+        points: { show: false, size: 6, fill: ESTIMATE_COLOUR, filter: () => lonely(firm) },
+      },
     ],
     bands: bands.map((_, i) => ({ series: [2 * i + 2, 2 * i + 1], fill: BAND_COLOUR })),
-    hooks: { draw: [drawRules, (plot) => drawLonelyBands(plot, content)], setCursor: [(plot) => describeAt(plot.cursor.idx)] },
+    hooks: {
+      draw: [drawRules, (plot) => drawLonelyBands(plot, content)],
+      setCursor: [(plot) => describeAt(plot.cursor.idx)],
+    },
   };
-  const columns = [days.map((day) => day * SECONDS_A_DAY), ...bands.flat().map(edge), drawable(data), edge(dotted), drawable(firm)];
+  const columns = [
+    days.map((day) => day * SECONDS_A_DAY),
+    ...bands.flat().map(edge),
+    drawable(data),
+    edge(dotted),
+    drawable(firm),
+  ];
   const plot = new uPlot(options, columns, canvas);
   plot.over.onclick = () => plot.cursor.idx !== null && onPick?.(days[plot.cursor.idx]);
   const resizing = new ResizeObserver(() => {

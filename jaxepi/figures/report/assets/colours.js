@@ -10,12 +10,21 @@ function drawLegend(view, hasOutside) {
   const { breaks, colours, reference } = view.measure;
   const steps = colours.map((colour, i) => {
     const edge = breaks[i - 1];
-    const label = element("span", { className: edge === reference ? "reference" : "" }, i ? formatTick(edge) : "");
+    const label = element(
+      "span",
+      { className: edge === reference ? "reference" : "" },
+      i ? formatTick(edge) : "",
+    );
     return element("span", { style: `border-color:${colour}` }, label);
   });
   byId("legend").replaceChildren(
     element("div", { className: "ramp" }, ...steps),
-    element("span", {}, swatch(null), view.daily.columns.mostly_prior ? "No estimate, or mostly prior" : "No estimate"),
+    element(
+      "span",
+      {},
+      swatch(null),
+      view.daily.columns.mostly_prior ? "No estimate, or mostly prior" : "No estimate",
+    ),
     element("span", { hidden: !hasOutside }, swatch(OUTSIDE_THE_DATA), "Not in the data"),
   );
 }

@@ -2,10 +2,10 @@
 
 const RECENT_DAYS = 90;
 
-// A place's days and rows, with a blank (row -1) in each gap so that no line crosses it.
-function timeline(series, index, period, since) {
+// The days of the `known` rows, with a blank (row -1) in each gap so that no line crosses it.
+function timeline(series, known, period) {
   const [days, rows] = [[], []];
-  for (const row of series.rows(index).filter((row) => series.day(row) >= since)) {
+  for (const row of known) {
     if (series.day(row) - days.at(-1) > period) {
       days.push(days.at(-1) + period);
       rows.push(-1);
@@ -16,10 +16,23 @@ function timeline(series, index, period, since) {
   return { days, rows };
 }
 
+// Fitted counts are daily even where reports are weekly.
+function fittedWeek(series, index, row) {
+  let value = 0;
+  for (let back = 0; back < 7; back++)
+    value += series.value("fitted", series.rowOn(index, series.day(row) - back, 1));
+  return { value, lower: NaN, upper: NaN };
+}
+
 function panelContent(view, panel, series, index, since = -Infinity) {
-  const { days: rowDays, rows } = timeline(series, index, view.period_days, since);
+  const weekly = panel.bars && view.period_days > 1;
+  const wanted = (row) =>
+    series.day(row) >= since && !(weekly && Number.isNaN(series.value(panel.data, row)));
+  const { days: rowDays, rows } = timeline(series, series.rows(index).filter(wanted), view.period_days);
   const days = rowDays.map((day) => day + view.delay(panel));
-  const points = rows.map((row) => series.point(panel.estimate, row));
+  const points = rows.map((row) =>
+    weekly ? fittedWeek(series, index, row) : series.point(panel.estimate, row),
+  );
   const values = points.map((point) => point.value);
   const data = rows.map((row) => series.value(panel.data, row));
   const weak = rows.map((row) => !panel.data && series.value("mostly_prior", row) === 1);
@@ -35,7 +48,7 @@ function panelContent(view, panel, series, index, since = -Infinity) {
     return `${formatDay(days[i])}: ${parts.join(", ")}`;
   }
   return {
-    title: panel.title + (view.delay(panel) ? ", by date of report" : ""),
+    title: panel.title + (weekly ? " a week" : "") + (view.delay(panel) ? ", by date of report" : ""),
     reference: panel.reference,
     bars: panel.bars,
     fromZero: !panel.signed,
@@ -59,7 +72,9 @@ function forecastContent(view) {
 
   const days = rows.map((row) => forecast.day(row));
   function describe(i) {
-    const figure = Number.isNaN(values[i]) ? `${formatCount(data[i])} reported` : formatWithInterval(forecast.point("median", rows[i]), formatCount);
+    const figure = Number.isNaN(values[i])
+      ? `${formatCount(data[i])} reported`
+      : formatWithInterval(forecast.point("median", rows[i]), formatCount);
     return `Week ending ${formatDay(days[i])}: ${figure}`;
   }
   return {
@@ -94,18 +109,31 @@ function createDetail(view) {
     parent.replaceChildren();
     const lastDay = view.daily.day(view.daily.offsets[view.place.index + 1] - 1);
     const since = view.recent ? lastDay - RECENT_DAYS + 1 : -Infinity;
-    const contents = view.panels.map((panel) => panelContent(view, panel, view.daily, view.place.index, since)).filter(Boolean);
+    const contents = view.panels
+      .map((panel) => panelContent(view, panel, view.daily, view.place.index, since))
+      .filter(Boolean);
     const forecast = forecastContent(view);
-    const height = view.places.length === 1 || contents.length + Boolean(forecast) < 3 ? 210 : contents.length > 3 ? 128 : 165;
+    const height =
+      view.places.length === 1 || contents.length + Boolean(forecast) < 3
+        ? 210
+        : contents.length > 3
+          ? 128
+          : 165;
     charts = contents.map((content) =>
       createChart(parent, content, {
         height,
-        extent: extentOf(contents.flatMap((each) => each.days), view.period_days),
+        extent: extentOf(
+          contents.flatMap((each) => each.days),
+          view.period_days,
+        ),
         markedDay: () => view.day,
         onPick: (day) => view.setDay(day),
       }),
     );
-    if (forecast) charts.push(createChart(parent, forecast, { height, extent: extentOf(forecast.days, 7), markedDay: () => null }));
+    if (forecast)
+      charts.push(
+        createChart(parent, forecast, { height, extent: extentOf(forecast.days, 7), markedDay: () => null }),
+      );
     if (!charts.length) parent.append(element("p", {}, "There are no curves for this place."));
     byId("prior-help").hidden = !contents.some((content) => content.weak.includes(true));
     byId("chart-help").hidden = byId("chart-options").hidden = !charts.length;
@@ -115,7 +143,11 @@ function createDetail(view) {
   function describePlace() {
     const { index, label, status, message } = view.place;
     byId("place-name").textContent = label;
-    byId("place-status").replaceChildren(statusBadge(status), message && (status === "converged" ? " · " : " "), message);
+    byId("place-status").replaceChildren(
+      statusBadge(status),
+      message && (status === "converged" ? " · " : " "),
+      message,
+    );
     const facts = view.facts.filter(([, values]) => values[index] !== null);
     byId("place-facts").replaceChildren(
       ...facts.map(([name, values]) => {
@@ -136,11 +168,24 @@ function createDetail(view) {
 }
 
 function createGroups(view, labels, series) {
-  const contents = labels.map((title, index) => ({ ...panelContent(view, view.measure, series, index), title }));
+  const contents = labels.map((title, index) => ({
+    ...panelContent(view, view.measure, series, index),
+    title,
+  }));
   const drawn = contents.filter((content) => content.days);
-  const extent = extentOf(drawn.flatMap(({ days }) => [days[0], days.at(-1)]), view.period_days);
-  const range = verticalRange({ ...drawn[0], weak: [], values: drawn.flatMap(({ values }) => values), bands: drawn.flatMap(({ bands }) => bands) });
+  const extent = extentOf(
+    drawn.flatMap(({ days }) => [days[0], days.at(-1)]),
+    view.period_days,
+  );
+  const range = verticalRange({
+    ...drawn[0],
+    weak: [],
+    values: drawn.flatMap(({ values }) => values),
+    bands: drawn.flatMap(({ bands }) => bands),
+  });
   byId("groups").hidden = false;
-  const charts = drawn.map((content) => createChart(byId("group-charts"), content, { height: 170, extent, range, markedDay: () => view.day }));
+  const charts = drawn.map((content) =>
+    createChart(byId("group-charts"), content, { height: 170, extent, range, markedDay: () => view.day }),
+  );
   view.on(["day"], () => charts.forEach((chart) => chart.markDay()));
 }

@@ -30,7 +30,8 @@ class View {
   select(place) {
     this.set({ place });
     // Sandboxed frames, such as a notebook's, have no address to keep the place in.
-    if (/^(file|https?):$/.test(location.protocol)) history.replaceState(null, "", `#${new URLSearchParams({ place: place.label })}`);
+    if (/^(file|https?):$/.test(location.protocol))
+      history.replaceState(null, "", `#${new URLSearchParams({ place: place.label })}`);
     const { top } = byId("detail").getBoundingClientRect();
     if (top < 0 || top > innerHeight / 2) {
       byId("detail").scrollIntoView();
@@ -63,7 +64,10 @@ class View {
   reported(place, panel) {
     let count = NaN;
     for (let back = 0; back < this.period_days && Number.isNaN(count); back++) {
-      count = this.daily.value(panel.data, this.daily.rowOn(place.index, this.day - this.delay(panel) - back, 1));
+      count = this.daily.value(
+        panel.data,
+        this.daily.rowOn(place.index, this.day - this.delay(panel) - back, 1),
+      );
     }
     return count;
   }
@@ -71,13 +75,17 @@ class View {
 
 function headline(view) {
   const { reference } = view.measure;
-  const points = view.inState().map((place) => view.estimate(place)).filter((point) => !Number.isNaN(point.value));
+  const points = view
+    .inState()
+    .map((place) => view.estimate(place))
+    .filter((point) => !Number.isNaN(point.value));
   if (!points.length) return "No place has an estimate on this date.";
   const opening = `${countOf(points.length, "place")} with an estimate.`;
   if (reference === null) return opening;
-  const above = wholeNumber(points.filter((point) => point.lower > reference).length);
-  const below = wholeNumber(points.filter((point) => point.upper < reference).length);
-  return `${opening} The whole ${view.level} interval is above ${reference} for ${above} of them, and below it for ${below}.`;
+  const howMany = (test) => (points.some(test) ? wholeNumber(points.filter(test).length) : "none");
+  const above = howMany((point) => point.lower > reference);
+  const below = howMany((point) => point.upper < reference);
+  return `${opening} Intervals wholly above ${reference}: ${above}; wholly below: ${below}.`;
 }
 
 function createControls(view) {
@@ -123,7 +131,8 @@ async function start() {
 }
 
 start().catch((error) => {
-  byId("failure").textContent = `This report could not be drawn (${error.message}). It needs a browser from 2023 or later.`;
+  byId("failure").textContent =
+    `This report could not be drawn (${error.message}). It needs a browser from 2023 or later.`;
   byId("failure").hidden = false;
   throw error;
 });

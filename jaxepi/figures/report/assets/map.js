@@ -3,7 +3,9 @@
 const NO_ESTIMATE = "url(#hatch)";
 
 function pathOf(lines) {
-  return lines.map((line) => "M" + line.map(([x, y]) => `${x.toFixed(2)} ${y.toFixed(2)}`).join("L")).join("");
+  return lines
+    .map((line) => "M" + line.map(([x, y]) => `${x.toFixed(2)} ${y.toFixed(2)}`).join("L"))
+    .join("");
 }
 
 // Which place, if any, each shape shows. A place that spans several counties yields to a county's own estimate.
@@ -39,17 +41,28 @@ function createMap(view, atlas, layer) {
   const stateOf = (shape) => shape.geometry.id.slice(0, 2);
   used.forEach((shape) => (shape.place.state = stateOf(shape)));
   const states = new Set(used.map(stateOf));
-  offerStates(atlas.objects.states.geometries.filter((state) => layer === "counties" && states.has(state.id)), view);
+  offerStates(
+    atlas.objects.states.geometries.filter((state) => layer === "counties" && states.has(state.id)),
+    view,
+  );
   listUnmapped(view.places.filter((place) => !place.state));
 
   followPointer(view, svg);
 
   function frame() {
-    for (const shape of shapes) shape.node.classList.toggle("elsewhere", Boolean(view.state) && stateOf(shape) !== view.state);
-    const inView = shapes.filter((shape) => (view.state ? stateOf(shape) === view.state : states.has(stateOf(shape))));
+    for (const shape of shapes)
+      shape.node.classList.toggle("elsewhere", Boolean(view.state) && stateOf(shape) !== view.state);
+    const inView = shapes.filter((shape) =>
+      view.state ? stateOf(shape) === view.state : states.has(stateOf(shape)),
+    );
     let [left, top, right, bottom] = [Infinity, Infinity, -Infinity, -Infinity];
     for (const [x, y] of inView.flatMap((shape) => shape.rings.flat())) {
-      [left, top, right, bottom] = [Math.min(left, x), Math.min(top, y), Math.max(right, x), Math.max(bottom, y)];
+      [left, top, right, bottom] = [
+        Math.min(left, x),
+        Math.min(top, y),
+        Math.max(right, x),
+        Math.max(bottom, y),
+      ];
     }
     const margin = 0.02 * (bottom - top);
     const [width, height] = [right - left + 2 * margin, bottom - top + 2 * margin];
@@ -84,7 +97,10 @@ function offerStates(states, view) {
 
 function listUnmapped(places) {
   if (!places.length) return;
-  const names = places.slice(0, 3).map((place) => place.label).join("; ");
+  const names = places
+    .slice(0, 3)
+    .map((place) => place.label)
+    .join("; ");
   const more = places.length > 3 ? ` and ${wholeNumber(places.length - 3)} more` : "";
   byId("unmapped").textContent = `In the table but not on the map: ${names}${more}.`;
 }

@@ -32,7 +32,10 @@ async function unpack({ data, width }) {
 class Series {
   static async open(packed, z) {
     const columns = await Promise.all(
-      Object.entries(packed.columns).map(async ([name, column]) => [name, { ...column, steps: await unpack(column) }]),
+      Object.entries(packed.columns).map(async ([name, column]) => [
+        name,
+        { ...column, steps: await unpack(column) },
+      ]),
     );
     return Object.assign(new Series(), { offsets: packed.offsets, columns: Object.fromEntries(columns), z });
   }
@@ -51,7 +54,8 @@ class Series {
       return { value, lower: this.value(`${name}_lower`, row), upper: this.value(`${name}_upper`, row) };
     }
     const reach = this.z * this.value(`${name}_se`, row);
-    if (this.columns[name]?.log) return { value, lower: value / Math.exp(reach), upper: value * Math.exp(reach) };
+    if (this.columns[name]?.log)
+      return { value, lower: value / Math.exp(reach), upper: value * Math.exp(reach) };
     return { value, lower: value - reach, upper: value + reach };
   }
 

@@ -7,9 +7,15 @@ const collator = new Intl.Collator("en", { numeric: true });
 
 // Each column has a heading, a cell, and (if it can be sorted) a key.
 function tableColumns(view) {
-  const number = (heading, key, format) => ({ heading, key, cell: (place) => [format(key(place))], style: "number optional" });
+  const number = (heading, key, format) => ({
+    heading,
+    key,
+    cell: (place) => [format(key(place))],
+    style: "number optional",
+  });
   const estimate = (place) => view.estimate(place).value;
   const interval = (point) => (point.weak ? "mostly prior" : formatInterval(point));
+  const peaks = new Map(view.facts).get("peak_growth");
   const doubling = (place) => (estimate(place) > 0 ? Math.LN2 / estimate(place) : NaN);
   return [
     { heading: "Place", key: (place) => place.label, cell: (place) => [placeButton(place)], style: "" },
@@ -19,10 +25,22 @@ function tableColumns(view) {
       cell: (place) => [formatEstimate(estimate(place)), swatch(colourOf(view.measure, estimate(place)))],
       style: "number",
     },
-    { heading: `${view.level} interval`, cell: (place) => [interval(view.estimate(place))], style: "number optional" },
+    {
+      heading: `${view.level} interval`,
+      cell: (place) => [interval(view.estimate(place))],
+      style: "number optional",
+    },
+    peaks && number("Peak growth", (place) => peaks[place.index] ?? NaN, formatEstimate),
     view.measure.doubles && number("Days to double", doubling, formatEstimate),
-    ...view.panels.filter((panel) => panel.data).map((panel) => number(panel.symbol, (place) => view.reported(place, panel), formatCount)),
-    { heading: "Status", key: (place) => view.statuses.indexOf(place.status), cell: (place) => [statusBadge(place.status)], style: "" },
+    ...view.panels
+      .filter((panel) => panel.data)
+      .map((panel) => number(panel.symbol, (place) => view.reported(place, panel), formatCount)),
+    {
+      heading: "Status",
+      key: (place) => view.statuses.indexOf(place.status),
+      cell: (place) => [statusBadge(place.status)],
+      style: "",
+    },
   ].filter(Boolean);
 }
 
@@ -50,7 +68,11 @@ function createTable(view) {
     if (!columns.some((column) => column.heading === order?.heading)) order = null;
     const headings = columns.map(({ heading, key, style }) => {
       const content = key ? element("button", { type: "button" }, heading) : heading;
-      return element("th", { scope: "col", className: style, onclick: key && (() => sortBy(heading)) }, content);
+      return element(
+        "th",
+        { scope: "col", className: style, onclick: key && (() => sortBy(heading)) },
+        content,
+      );
     });
     table.tHead.rows[0].replaceChildren(...headings);
   }
@@ -63,15 +85,22 @@ function createTable(view) {
   function arrange() {
     const words = searchable(byId("search").value).split(/[\s,]+/);
     const status = byId("status").value;
-    const matches = view.inState().filter(
-      (place) => (!status || place.status === status) && words.every((word) => texts[place.index].includes(word)),
-    );
+    const matches = view
+      .inState()
+      .filter(
+        (place) =>
+          (!status || place.status === status) && words.every((word) => texts[place.index].includes(word)),
+      );
     const sorted = columns.find((column) => column.heading === order?.heading);
-    found = sorted ? sortedBy(matches, sorted.key, order.descending) : sortedBy(matches, (place) => place.size, true);
+    found = sorted
+      ? sortedBy(matches, sorted.key, order.descending)
+      : sortedBy(matches, (place) => place.size, true);
     columns.forEach((column, i) => {
-      table.tHead.rows[0].cells[i].ariaSort = column !== sorted ? null : order.descending ? "descending" : "ascending";
+      table.tHead.rows[0].cells[i].ariaSort =
+        column !== sorted ? null : order.descending ? "descending" : "ascending";
     });
-    if (view.days.length) table.caption.textContent = `Figures for ${formatDay(view.day)}${sorted ? "" : "; largest outbreaks first"}`;
+    if (view.days.length)
+      table.caption.textContent = `Figures for ${formatDay(view.day)}${sorted ? "" : "; largest outbreaks first"}`;
     drawRows();
   }
 
@@ -113,7 +142,8 @@ function createTable(view) {
   };
   byId("previous").onclick = () => turnPage(-1);
   byId("next").onclick = () => turnPage(1);
-  byId("back").onclick = () => (table.querySelector('[aria-current="true"] button') ?? byId("search")).focus();
+  byId("back").onclick = () =>
+    (table.querySelector('[aria-current="true"] button') ?? byId("search")).focus();
   view.on(["measure"], drawHeadings);
   view.on(["state", "measure"], restart);
   view.on(["day"], arrange);

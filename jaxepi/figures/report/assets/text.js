@@ -12,7 +12,10 @@ function element(tag, properties, ...children) {
 }
 
 function swatch(colour) {
-  return element("span", colour ? { className: "swatch", style: `background:${colour}` } : { className: "swatch hatched" });
+  return element(
+    "span",
+    colour ? { className: "swatch", style: `background:${colour}` } : { className: "swatch hatched" },
+  );
 }
 
 const statusName = (status) => status.replaceAll("_", " ");
@@ -34,7 +37,8 @@ function formatEstimate(value) {
   return size < 0.01 ? twoFigures(value) : threeFigures(value);
 }
 
-const formatCount = (value) => (Number.isInteger(value) || Math.abs(value) >= 100 ? wholeNumber(value) : formatEstimate(value));
+const formatCount = (value) =>
+  Number.isInteger(value) || Math.abs(value) >= 100 ? wholeNumber(value) : formatEstimate(value);
 
 function formatTick(value) {
   if (value === null) return "";

@@ -1,6 +1,6 @@
 // In place of the map where places have no outlines: a tile each, grouped by region.
 
-const MOST_NAMED_TILES = 80;
+const MOST_NAMED_TILES = 400;
 
 // White on the darkest colours, black on the rest.
 function inkOn(colour) {
@@ -12,7 +12,10 @@ function createTiles(view) {
   const figure = byId("tiles");
   const named = view.places.length <= MOST_NAMED_TILES;
   const byName = sortedBy(view.places, (place) => place.label, false);
-  let regions = groupBy(sortedBy(byName, (place) => place.region, false), (place) => place.region);
+  let regions = groupBy(
+    sortedBy(byName, (place) => place.region, false),
+    (place) => place.region,
+  );
   if (regions.has("") || regions.size > view.places.length / 2) regions = new Map([["", byName]]);
 
   const tiles = [];
@@ -37,5 +40,7 @@ function createTiles(view) {
     }),
   );
   view.on(["measure"], () => drawLegend(view, false));
-  view.on(["place"], () => tiles.forEach((tile, index) => tile.classList.toggle("chosen", index === view.place.index)));
+  view.on(["place"], () =>
+    tiles.forEach((tile, index) => tile.classList.toggle("chosen", index === view.place.index)),
+  );
 }
