@@ -1,8 +1,8 @@
 """A round by Metropolis moves, for more parameters than importance weights can bear.
 
-The particles within the new tolerance are copied to fill the population, and then all are moved. A particle is
-its parameters and its random numbers, so a move may change either. One that keeps the random numbers changes
-the distance only a little, and is often accepted even at a tolerance that a fresh simulation seldom meets.
+The particles within the new tolerance are copied to fill the population, and then all are moved. A particle
+is its parameters and its random numbers, so a move may change either. One that keeps the random numbers
+changes the distance only a little, and often passes a tolerance that a fresh simulation seldom meets.
 """
 
 import itertools

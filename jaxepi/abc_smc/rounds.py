@@ -5,13 +5,13 @@ are read in that order. So the result is the same on any number of workers, and 
 """
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from time import monotonic
 from typing import Any
 
 import jax
@@ -132,7 +132,7 @@ class StageRun:
         return np.array([self.options.lowest_tolerance(stream) for stream in self.stage.streams])
 
     def is_late(self) -> bool:
-        return time.monotonic() >= self.deadline
+        return monotonic() >= self.deadline
 
     def map(self, function: BatchFunction, batches: Iterable[Particles]) -> list[Any]:
         """One of the stage's functions, on the workers."""

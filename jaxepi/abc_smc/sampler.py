@@ -3,10 +3,10 @@
 import math
 import os
 import sys
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
+from time import monotonic
 from typing import Any
 
 import jax
@@ -55,7 +55,7 @@ def fit_stages(
     folder that keeps every finished round, and from which the same call resumes.
     """
     settings = _checked(stages, options)
-    deadline = time.monotonic() + (math.inf if settings.max_seconds is None else settings.max_seconds)
+    deadline = monotonic() + (math.inf if settings.max_seconds is None else settings.max_seconds)
     path = None if checkpoint is None else checkpoints.path_for(checkpoint, stages, state, settings)
     records = [] if path is None else _reopened(checkpoints.load(path), len(stages), settings)
     say = partial(print, file=sys.stderr, flush=True) if progress else lambda _: None
@@ -74,7 +74,7 @@ def fit_stages(
     states, weights = repeat(state, 1), np.ones(1)
     with workers(scheduler) as pool:
         for index, stage in enumerate(stages):
-            left, now, prior = len(stages) - index, time.monotonic(), Prior(stage.priors)
+            left, now, prior = len(stages) - index, monotonic(), Prior(stage.priors)
             spent = sum(record.simulations for record in records[:index])
             share = (
                 math.inf if settings.max_simulations is None else (settings.max_simulations - spent) // left

@@ -12,7 +12,7 @@ from jaxepi.errors import InputError
 from jaxepi.models.regional.hospital import LONGEST_STAY, Stays, survival
 from jaxepi.models.regional.simulator import STEPS_PER_DAY, Disease
 
-# The Norwegian Institute of Public Health's figures for 2020. Risks are for ages 0-9, 10-19, ..., 80 and over.
+# The Norwegian Institute of Public Health's figures for 2020. Risks are for ages 0-9, 10-19, ..., 80+.
 _RISK_BY_AGE = (0.002, 0.002, 0.006, 0.013, 0.017, 0.035, 0.071, 0.113, 0.27)
 _MEANS_AND_SIZES = {
     "admission_delay": (8.72, 3.65),

@@ -22,7 +22,7 @@ _CENSORED = r"<\s*\d+|NA|NaN|X|\*|\.+"
 def read_mobility(
     config: Section, files: Files, regions: Regions, dates: pd.DatetimeIndex, horizon: int
 ) -> dict[str, np.ndarray]:
-    """The `pattern` of each of `horizon` days, with `flows` or `mixing`, as the simulator's setting takes them."""
+    """The setting's `pattern` for `horizon` days, with its `flows` or `mixing`."""
     section, pattern = config.section("mobility", _KEYS), np.zeros(horizon, int)
     if not section.content or len(regions) == 1:
         return {"pattern": pattern}
@@ -55,10 +55,11 @@ def read_mobility(
 
     checked = pattern[: len(dates)] if days is None else np.arange(len(listed))
     if excess := first_overdraft(regions.population, flows, checked):
+        date = dates[excess.day if days is None else listed[excess.day]]
         raise InputError(
-            f"The flows in {table.name} take {excess.leaving:,} people out of {regions.label(excess.region)} at "
-            f"{excess.step * _HOURS:02}:00 on {dates[excess.day if days is None else listed[excess.day]]:%Y-%m-%d}, "
-            f"when its population is {excess.present:,}. Check the counts, the trips home and market_share."
+            f"The flows in {table.name} take {excess.leaving:,} people out of {regions.label(excess.region)} "
+            f"at {excess.step * _HOURS:02}:00 on {date:%Y-%m-%d}, when its population is {excess.present:,}. "
+            "Check the counts, the trips home and market_share."
         )
     if days is not None:
         pattern = _nearest_listed(listed, horizon)
@@ -85,7 +86,7 @@ def _hours(table: Table) -> np.ndarray | None:
 def _trips(
     table: Table, regions: Regions, files: Files
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Origin, destination, scaled count and table row of each flow. A matrix has a column for each destination."""
+    """Each flow's origin, destination, scaled count and row. A matrix has a column for each destination."""
     section, rows = table.section, np.arange(len(table.frame))
     left = table.frame.columns.drop(table.used)
     to = table.find("to", ("to", "destination"))

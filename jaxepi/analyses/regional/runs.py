@@ -45,7 +45,7 @@ def check_memory(study: Study, runs: int, name: str) -> None:
 
 
 def in_lanes(function: Callable[..., Any], by_run: Any, lanes: int) -> Any:
-    """`function(*by_run)` on exactly `lanes` runs at a time, so that one compiled program serves any number."""
+    """`function(*by_run)` on exactly `lanes` runs at a time, so that one program serves any number."""
     runs, parts = jax.tree.leaves(by_run)[0].shape[-1], []
     for start in range(0, runs, lanes):
         chosen = (

@@ -70,7 +70,7 @@ def _first_days(study: Study, abc: Section, overlap: int) -> list[int]:
         wanted = [study.dates.get_loc(date) for date in dates if date in study.dates]
         if strangers := [day for day in wanted if day not in changes]:
             raise InputError(
-                f"abc.splits holds {study.dates[strangers[0]]:%Y-%m-%d}, which is not one of r.change_points."
+                f"abc.splits holds {study.dates[strangers[0]]:%Y-%m-%d}, which is not in r.change_points."
             )
     seen = np.any([~np.isnan(counts).all(1) for counts in study.observed.values()], axis=0)
     firsts = [0]

@@ -18,7 +18,7 @@ class Target(NamedTuple):
 
 
 def target_of(counts: np.ndarray, longest: int, sum_days: int, roots: bool) -> Target:
-    """`counts` [day, region], with NaN for no report. Padding to `longest` lets all stages share a program."""
+    """`counts` [day, region], with NaN for no report. Padded to `longest`, all stages share a program."""
     padded = np.full((-(-longest // sum_days) * sum_days, counts.shape[1]), np.nan, np.float32)
     padded[: len(counts)] = counts
     binned = padded.reshape(-1, sum_days, counts.shape[1])

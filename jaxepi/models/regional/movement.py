@@ -14,7 +14,7 @@ from jaxepi.models.regional.draws import Dice, hypergeometric
 
 
 def move(people: Array, flows: Array, dice: Dice) -> Array:
-    """`people` [compartment, home, place, run] after `flows` [from, to]. `dice` has one stream for each run."""
+    """`people` [compartment, home, place, run] after `flows` [from, to]. `dice` has a stream a run."""
     regions = len(flows)
     at_home = jnp.eye(regions, dtype=jnp.int32)[:, :, None]
     homeward_dice, outward_dice, onward_dice = dice.split(), dice.split(), dice.split()

@@ -1,0 +1,126 @@
+"""A real Dask scheduler and two worker processes, all started here on 127.0.0.1."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxepi
+from jaxepi import InputError, abc_smc
+from jaxepi.abc_smc import checkpoint
+from jaxepi.batch import cluster, map_chunks
+from jaxepi.cli.main import main
+
+pytest.importorskip("distributed")
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextmanager
+def dask(folder, *words):
+    command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
+    with subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_for(condition):
+    for _ in range(1200):
+        if condition():
+            return
+        time.sleep(0.1)
+    raise TimeoutError
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    """The scheduler's file, and the workers' processes."""
+    folder = tmp_path_factory.mktemp("dask")
+    file = folder / "scheduler.json"
+    with ExitStack() as stack:
+        stack.enter_context(dask(folder, "scheduler", "--port", "0", "--scheduler-file", str(file)))
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        worker = ("worker", json.loads(file.read_text())["address"], "--nthreads", "1", "--no-nanny")
+        workers = [
+            stack.enter_context(dask(folder, *worker, "--local-directory", str(folder))) for _ in range(2)
+        ]
+        wait_for(lambda: threads(str(file)) == 2)
+        yield file, workers
+
+
+def threads(address):
+    with cluster.connect(address) as (_, size):
+        return size
+
+
+def assert_same_tables(first, second):
+    for name, table in first.tables.items():
+        pd.testing.assert_frame_equal(table, second.tables[name], check_exact=True)
+
+
+def test_a_per_place_command_gives_the_same_results(running, tmp_path):
+    address = json.loads(running[0].read_text())["address"]
+    words = ["rt", "example", "--method", "cori", "--no-report", "--out"]
+    assert main([*words, str(tmp_path / "here")]) == 0
+    assert main([*words, str(tmp_path / "there"), "--scheduler", address]) == 0
+    assert_same_tables(jaxepi.load(tmp_path / "here"), jaxepi.load(tmp_path / "there"))
+
+
+def test_a_users_own_simulator_travels_to_the_workers(running):
+    def simulate(key, params):
+        return params["mu"] + jax.random.normal(key)
+
+    here, there = (
+        abc_smc.fit(simulate, {"mu": stats.norm()}, 1.0, particles=200, rounds=4, scheduler=scheduler)
+        for scheduler in (None, str(running[0]))
+    )
+    np.testing.assert_array_equal(here.params["mu"], there.params["mu"])
+
+
+def test_a_workers_error_reaches_the_caller(running):
+    with pytest.raises(ValueError, match="invalid literal"):
+        map_chunks(int, ["1", "x"], scheduler=str(running[0]))
+
+
+def test_calibration_is_the_same_when_a_worker_is_killed_midway(running, tmp_path, monkeypatch):
+    file, workers = running
+    options = {"particles": 100, "rounds": 8}
+    local, save = jaxepi.calibrate("example", **options), checkpoint.save
+
+    def save_and_kill(path, records):
+        save(path, records)
+        if len(records[-1].rounds) == 3:
+            workers[0].kill()
+
+    monkeypatch.setattr(checkpoint, "save", save_and_kill)
+    assert_same_tables(
+        local, jaxepi.calibrate("example", scheduler=str(file), checkpoint=tmp_path, **options)
+    )
+    assert threads(str(file)) == 1
+
+
+def test_an_unreachable_scheduler_is_bad_input(monkeypatch, tmp_path):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed_port:
+        closed_port.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="Cannot reach a Dask scheduler"):
+            threads(f"tcp://127.0.0.1:{closed_port.getsockname()[1]}")
+    with pytest.raises(InputError, match="not a file written by"):
+        threads(str(tmp_path / "absent.json"))
+
+
+def test_a_missing_extra_is_bad_input(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match="`cluster` extra"):
+        threads(str(tmp_path / "scheduler.json"))

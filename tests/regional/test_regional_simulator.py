@@ -1,0 +1,202 @@
+"""The simulator against its deterministic limit and closed forms. Few shapes, since each one compiles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxepi
+from jaxepi.analyses.regional.runs import run_block
+from jaxepi.analyses.regional.stages import run_distances
+from jaxepi.analyses.regional.study import read_study
+from jaxepi.models.regional.distance import target_of
+from jaxepi.models.regional.draws import Dice
+from jaxepi.models.regional.movement import move, whereabouts
+from jaxepi.models.regional.simulator import People, simulate
+
+DAYS, RUNS = 140, 128
+NAMES = ["A", "B", "C"]
+POPULATION = np.array([30_000_000, 10_000_000, 5_000_000])
+COMMUTERS = np.array([[0, 2, 0], [1, 0, 1], [0, 2, 0]]) * 1_000_000
+R = np.array([[2.5, 2.0, 1.5], [0.6, 1.2, 1.8]])
+DATES = pd.date_range("2020-03-01", periods=DAYS)
+
+
+def config(coupling="mixing", **changes):
+    return {
+        "start": DATES[0],
+        "end": DATES[-1],
+        "regions": {"population": dict(zip(NAMES, POPULATION.tolist(), strict=True))},
+        "initial": {"latent": {"A": 50_000}},
+        "r": {"change_points": [DATES[40]], "values": dict(zip(NAMES, R.T.tolist(), strict=True))},
+        "mobility": {
+            "file": pd.DataFrame(COMMUTERS, columns=NAMES).assign(origin=NAMES),
+            "coupling": coupling,
+        },
+    } | changes
+
+
+def paths(configuration, runs=RUNS):
+    """{quantity: [region, run, day]}"""
+    table = jaxepi.simulate(configuration, runs=runs).trajectories
+    table = table[table["region"] != "All regions"].drop(columns=["region", "run", "date"])
+    return {name: column.to_numpy().reshape(3, runs, DAYS) for name, column in table.items()}
+
+
+def deterministic_incidence(coupling):
+    """The difference equations on expected numbers, by [home, place]. Commuters are away for two steps."""
+    at_work = COMMUTERS + np.diag(POPULATION - COMMUTERS.sum(1))
+    home, work = np.eye(3), at_work / POPULATION[:, None]
+    whereabouts = [home, work, work, home] if coupling == "moving" else [(home + work) / 2] * 4
+    e1 = np.array([50_000.0, 0, 0])
+    s, e2, i, ia, incidence = POPULATION - e1, 0 * e1, 0 * e1, 0 * e1, np.zeros((3, DAYS))
+    for day in range(DAYS):
+        for shares in whereabouts:
+            local = (
+                R[int(day >= 40)] / 4.7 * (shares.T @ (i + 0.1 * ia + 1.25 * e2)) / (shares.T @ POPULATION)
+            )
+            infected, awake, ill = s * (shares @ local) / 4, e1 / 12, e2 / 8
+            s, e1, e2 = s - infected, e1 + infected - awake, e2 + 0.6 * awake - ill
+            i, ia = i + ill - i / 20, ia + 0.4 * awake - ia / 20
+            incidence[:, day] += ill + 0.4 * awake
+    return incidence
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    return paths(config())
+
+
+@pytest.mark.parametrize("coupling", ["mixing", "moving"])
+def test_mean_is_the_deterministic_model_and_people_are_conserved(coupling, mixed):
+    runs = mixed if coupling == "mixing" else paths(config(coupling))
+    expected = deterministic_incidence(coupling)
+    np.testing.assert_allclose(runs["incidence"].mean(1)[:, 20:], expected[:, 20:], rtol=0.015)
+    assert (sum(runs[name] for name in People._fields) == POPULATION[:, None, None]).all()
+    assert min(counts.min() for counts in runs.values()) == 0
+
+
+def test_realised_r_is_the_r_asked_for():
+    """A subcritical outbreak from n infections has n / (1 - R) in all, whatever the timing."""
+    for r in (0.3, 0.7):
+        runs = paths(config(r={"change_points": [DATES[40]], "values": r}, initial={"latent": 5000}))
+        total = POPULATION.sum() - runs["susceptible"][..., -1].sum(0).mean()
+        assert 1 - 5000 / total == pytest.approx(r, abs=0.005)
+
+
+def delay(mean, size):
+    return stats.nbinom(size, size / (size + mean))
+
+
+def test_hospital_means_are_convolutions_of_incidence(mixed):
+    def through(counts, kernel):
+        return np.convolve(counts, kernel(np.arange(DAYS)))[:DAYS]
+
+    admitted = through(0.038 * mixed["incidence"].sum(0).mean(0), delay(8.72, 3.65).pmf)
+    entering = through(0.15 * admitted, delay(3.03, 1.46).pmf)
+    back = through(entering, delay(15.63, 1.93).pmf)
+    ward = through(0.85 * admitted, delay(6.11, 2.11).sf) + through(0.15 * admitted, delay(3.03, 1.46).sf)
+    ward += through(back, delay(14.61, 1.99).sf)
+    expected = {"admissions": admitted, "ward": ward, "icu": through(entering, delay(15.63, 1.93).sf)}
+    for name, means in expected.items():
+        np.testing.assert_allclose(mixed[name].sum(0).mean(0)[25:], means[25:], rtol=0.01, err_msg=name)
+    np.testing.assert_array_equal(mixed["beds"], mixed["ward"] + mixed["icu"])
+
+
+def test_imports_detection_and_admission_of_one_cohort():
+    imports = pd.DataFrame({"day": [3], "region": ["B"], "n": [1000]})
+    tests = pd.DataFrame({"date": DATES, "tests": np.where(np.arange(DAYS) < 4, 0, 7000)})
+    runs = paths(
+        config(
+            r={"change_points": [DATES[40]], "values": 0},
+            initial={},
+            imports={"file": imports, "amplification": 2.5},
+            detection={"intercept": -1, "slope": 1e-3, "tests": {"file": tests}},
+            hospital={"risk": 1},
+        ),
+        runs=512,
+    )
+    cases = runs["incidence"][1, :, 2]
+    assert cases.sum() == runs["incidence"].sum()
+    assert cases.mean() == pytest.approx(2500, abs=6) and cases.var() == pytest.approx(1500, rel=0.2)
+    # Five days' tests are known on the fifth day, and one of them had 7,000.
+    assert runs["positives"][1, :, 4].sum() == runs["positives"].sum()
+    assert runs["positives"].sum() / cases.sum() == pytest.approx(stats.logistic.cdf(-1 + 1.4), abs=0.002)
+    np.testing.assert_array_equal(runs["admissions"][1].sum(1), cases)
+    share = delay(8.72, 3.65).pmf(6)
+    assert (runs["admissions"][1, :, 8] - share * cases).var() == pytest.approx(
+        2500 * share * (1 - share), rel=0.2
+    )
+
+
+def test_a_run_does_not_depend_on_its_neighbours(mixed):
+    np.testing.assert_array_equal(paths(config(), runs=3)["incidence"], mixed["incidence"][:, :3])
+
+
+def test_flows_take_people_home_first_then_residents_then_visitors():
+    runs = 2048
+    people = np.zeros((2, 3, 3), np.int32)
+    people[:, 0, 0], people[:, 1, 0], people[:, 2, 0] = (60, 40), (10, 10), (30, 20)
+    seeds = np.random.default_rng(0).integers(2**32, size=(2, runs), dtype=np.uint32)
+    moved = jax.jit(
+        lambda flows: move(jnp.repeat(people[..., None], runs, -1), flows, Dice(jnp.asarray(seeds)))
+    )
+    for count, arrived in [(15, [0, 15, 0]), (50, [30, 20, 0]), (145, [100, 20, 25]), (999, [100, 20, 50])]:
+        after = np.asarray(moved(np.array([[0, count, 0], [0, 0, 0], [0, 0, 0]], np.int32)))
+        assert (arrived == after.sum(0)[:, 1].T).all() and after.min() >= 0
+        assert (after.sum(2) == people.sum(2)[..., None]).all()
+        for home in range(3):
+            total, marked, taken = people[:, home, 0].sum(), people[0, home, 0], arrived[home]
+            drawn, law = after[0, home, 1], stats.hypergeom(total, marked, taken)
+            if 0 < taken < total:
+                assert drawn.mean() == pytest.approx(law.mean(), abs=0.15)
+                assert drawn.var() == pytest.approx(law.var(), rel=0.1)
+
+
+def test_whereabouts_follow_visitors_who_travel_on():
+    flows = np.zeros((1, 4, 3, 3), int)
+    flows[0, 0, 0, 1], flows[0, 1, 1, 2], flows[0, 3, 2, 0] = 40, 30, 20
+    shares = whereabouts(np.array([100, 10, 50]), flows, np.array([0]))[0]
+    np.testing.assert_allclose(shares, [[0.65, 0.25, 0.1], [0, 0.25, 0.75], [0, 0, 1]], atol=1e-6)
+
+
+def arguments(coupling):
+    study = read_study(config(coupling))
+    start = study.initial_state(study.setting, 8)
+    return study.setting, study.unknowns.parameters({}, 8), start, np.ones((2, 8), np.uint32), 0, 5
+
+
+def test_runs_under_vmap(mixed):
+    setting, parameters, state, *_ = arguments("mixing")
+    seeds = np.random.default_rng(0).integers(2**32, size=(4, 2, 8), dtype=np.uint32)
+    run = jax.vmap(lambda seed: simulate(setting, parameters, state, seed, 0, 5, capacity=5)[1]["incidence"])
+    assert jax.jit(run)(seeds)[:, 4, 0].mean() == pytest.approx(mixed["incidence"][0, :, 4].mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("coupling", ["mixing", "moving"])
+def test_kernels_lower_for_cuda(coupling):
+    targets = {"beds": target_of(np.ones((7, 3)), 7, 7, True)}
+    for program, extra in ((run_block, ()), (run_distances, (targets,))):
+        exported = jax.export.export(program.jitted, platforms=["cuda"])(*arguments(coupling), *extra)
+        assert "callback" not in exported.mlir_module()
+
+
+def test_runs_norways_municipalities(shared_data):
+    result = jaxepi.simulate(
+        {
+            "start": "2020-03-01",
+            "end": "2020-03-28",
+            "regions": {"file": "municipality_population.csv", "population_column": "pop_2020"},
+            "initial": {"symptomatic": {"Oslo": 1000}},
+            "r": {"values": 3},
+            "mobility": {"file": "municipality_commuters_2017.csv"},
+        },
+        data=shared_data / "norway",
+        runs=8,
+    )
+    last = result.daily.query("date >= '2020-03-28' and quantity == 'recovered'").set_index("municip_name")[
+        "mean"
+    ]
+    assert len(last) == 357 and last["Oslo"] > last["Bærum"] > last["Bergen"] > 0
