@@ -70,7 +70,7 @@ def binomial(y: ArrayLike, trials: ArrayLike, logit: ArrayLike) -> Array:
 
 
 def zero_inflated(y: ArrayLike, p_zero: ArrayLike, nll: Callable[[Array], Array]) -> Array:
-    """A mixture: zero with probability `p_zero`, and otherwise a count, perhaps zero, with density `nll(y)`."""
+    """Zero with probability `p_zero`, and otherwise a count, perhaps zero, with density `nll(y)`."""
     y, p_zero = _floats(y, p_zero)
     count = nll(y)
     # With p_zero = 0 the sum below could underflow, and the mixture is the count's density anyway.

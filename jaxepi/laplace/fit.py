@@ -135,7 +135,7 @@ class Fit:
         return draw(self._solved(), self.covariance, count, seed)
 
     def profile(self, name: str, *, level: float = 0.95, at: ArrayLike | None = None) -> "Profile":
-        """The profile likelihood interval of a parameter such as "beta[2]", and the curve at the values `at`."""
+        """The profile likelihood interval of a parameter such as "beta[2]", and the curve at `at`."""
         from jaxepi.laplace.inference.profile import profile
 
         if not 0 < level < 1:
@@ -152,7 +152,7 @@ class Fit:
     def residuals(
         self, name: str | None = None, *, kind: Literal["gaussian", "count"] = "gaussian", seed: int = 0
     ) -> Floats:
-        """One-step-ahead residuals of `data[name]`, whose density must be wrapped in `densities.if_observed`."""
+        """One-step-ahead residuals of `data[name]`, whose density must use `densities.if_observed`."""
         from jaxepi.laplace.inference.residuals import residuals
 
         return residuals(self._solved(), name, kind, seed)
@@ -166,7 +166,8 @@ class Fit:
     ) -> "Consistency":
         """Test for bias from the Laplace approximation.
 
-        `simulate(params, generator)` draws new random effects and returns the entries of the data that follow.
+        `simulate(params, generator)` draws new random effects and returns the entries of the data that
+        follow.
         """
         from jaxepi.laplace.inference.checks import check_consistency
 

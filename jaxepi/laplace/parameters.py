@@ -68,7 +68,8 @@ class Layout:
     def unpack(self, free: Any, elements: Any) -> dict[str, Any]:
         """The model's parameters from one problem's vectors, in JAX.
 
-        Runs of neighbours are sliced rather than gathered, so a wholly fixed parameter has no derivative at all.
+        Runs of neighbours are sliced rather than gathered, so a wholly fixed parameter has no derivative at
+        all.
         """
         params, start = {}, 0
         for name, shape in zip(self.names, self.shapes, strict=True):
@@ -113,8 +114,8 @@ def arrange(
     """Check and flatten what a user gave.
 
     `fixed` lists names, or maps them to True or a mask. `tied` maps names to a label for each element; equal
-    labels share one value, across parameters too if they are text. Values and bounds of the names in `per_problem`
-    have a leading axis over the problems.
+    labels share one value, across parameters too if they are text. Values and bounds of the names in
+    `per_problem` have a leading axis over the problems.
     """
     if not isinstance(params, Mapping):
         raise InputError(f"Parameters must be a dict of numbers or arrays, not {type(params).__name__}.")

@@ -21,7 +21,8 @@ def summarise(fit: "Fit") -> str:
 def _one(fit: "Fit") -> list[str]:
     lines = [f"{fit.status}: {fit.message}" if fit.message else str(fit.status)]
     lines.append(
-        f"nll {fit.nll:.4f}, AIC {fit.aic:.2f}, {len(fit.free)} free parameters, {fit.evaluations} evaluations"
+        f"nll {fit.nll:.4f}, AIC {fit.aic:.2f}, free parameters {len(fit.free)}, "
+        f"evaluations {fit.evaluations}"
     )
     if effects := sum(np.size(leaf) for leaf in jax.tree.leaves(fit.effects)):
         lines.append(f"{effects:,} random effects: {fit.structure or 'state space'}")

@@ -1,9 +1,10 @@
 """Find a Hessian's pattern from its products with vectors alone.
 
-This asks nothing of the operations in a model, and sees the zeros of a design matrix too. A product with a vector
-that is non-zero only on some columns shows which rows have an entry among them. Ranges of columns are halved
-round by round, and many ranges share one product at random, so a sparse matrix takes O(log n) rounds of a few
-products each. A false entry costs only time, and those that are missed here are caught by `Structure.fits`.
+This asks nothing of the operations in a model, and sees the zeros of a design matrix too. A product with a
+vector that is non-zero only on some columns shows which rows have an entry among them. Ranges of columns are
+halved round by round, and many ranges share one product at random, so a sparse matrix takes O(log n) rounds
+of a few products each. A false entry costs only time, and those that are missed here are caught by
+`Structure.fits`.
 """
 
 from collections.abc import Callable

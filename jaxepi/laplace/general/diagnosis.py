@@ -45,9 +45,10 @@ def explain_start(objective: MarginalObjective, theta: Floats) -> str:
             advice = "Start where every SD is positive and every logarithm and root is defined."
         return f"The {what} is not finite at the starting values{where}. {advice}"
     if structure is None or np.isfinite(result.value):
-        return f"The gradient is not finite at the starting values, along {', '.join(not_finite(result.gradient))}."
+        culprits = ", ".join(not_finite(result.gradient))
+        return f"The gradient is not finite at the starting values, along {culprits}."
     if not result.fits:
-        return "The nll's second derivatives are inconsistent. Check any custom derivative and index out of range."
+        return "The nll's second derivatives are inconsistent. Check custom derivatives and index ranges."
 
     values = np.asarray(jax.jit(kernels.hessian)(theta, result.mode, inputs, structure))
     diagonal = values[: structure.size]
@@ -66,6 +67,6 @@ def explain_start(objective: MarginalObjective, theta: Floats) -> str:
         if direction @ (scaled @ direction) < 1e-10 * (direction @ direction):
             weight = np.abs(direction)
     return (
-        f"The random effects have no proper mode at the starting values: the nll is flat or keeps falling along "
-        f"{', '.join(effects(weight))}. Give them a proper density, or fix them."
+        "The random effects have no proper mode at the starting values: the nll is flat or keeps falling "
+        f"along {', '.join(effects(weight))}. Give them a proper density, or fix them."
     )

@@ -84,6 +84,8 @@ def plain(data: Any) -> Any:
         )
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, np.integer):
+            return int(leaf)
         if hasattr(leaf, "columns"):
             return {name: convert(leaf[name]) for name in leaf.columns}
         if isinstance(leaf, jax.Array) or not (isinstance(leaf, float | list) or hasattr(leaf, "__array__")):
@@ -139,8 +141,9 @@ class Joint:
             value = self.nll(self.unpack(theta, u, inputs), self.form.join(inputs.arrays))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
-                "JAX could not trace the nll. Use jax.numpy in place of numpy and math, jnp.where in place of "
-                f"`if` and masks, and Python integers for sizes. JAX says: {str(error).splitlines()[0]}"
+                "JAX could not trace the nll. Use jax.numpy in place of numpy and math, jnp.where in "
+                "place of `if` and masks, and Python integers for sizes. "
+                f"JAX says: {str(error).splitlines()[0]}"
             ) from error
         if not isinstance(value, jax.Array | np.ndarray | Number):
             raise InputError(f"The nll must return one number, not {type(value).__name__}.")

@@ -1,8 +1,9 @@
 """The Laplace approximation and its derivatives, as compiled programs.
 
-With f the joint nll, u its mode and H its Hessian in u, the marginal nll is f + log det H / 2 - n log(2 pi) / 2.
-The determinant's derivative is the inverse of H on H's own pattern, contracted with the derivative of H, and u
-moves with the parameters by the implicit function theorem. Nothing is differentiated through Newton's method.
+With f the joint nll, u its mode and H its Hessian in u, the marginal nll is f + log det H / 2 - n log(2 pi) /
+2. The determinant's derivative is the inverse of H on H's own pattern, contracted with the derivative of H,
+and u moves with the parameters by the implicit function theorem. Nothing is differentiated through Newton's
+method.
 """
 
 from collections.abc import Callable
@@ -17,11 +18,14 @@ from jaxepi.batch import Program
 from jaxepi.laplace.general.joint import Inputs, Joint
 from jaxepi.laplace.general.newton import find_mode
 from jaxepi.laplace.general.structure import Structure
+from jaxepi.laplace.general.threads import one_lapack_thread
 from jaxepi.laplace.solvers.base import log_determinant
+from jaxepi.laplace.solvers.dense import Dense
 from jaxepi.laplace.stirling import HALF_LOG_TWO_PI
 
 # Rounding can leave a singular Hessian barely positive; its inverse, at unit diagonal, is then this large.
 _SINGULAR = 1e14
+_WORTH_THREADS = 700
 
 
 class Evaluation(NamedTuple):
@@ -33,6 +37,15 @@ class Evaluation(NamedTuple):
     fits: Array
 
 
+class _Kernel(Program):
+    def __call__(self, *args: Any) -> Any:
+        solver = getattr(args[-1], "solver", None)
+        if isinstance(solver, Dense) and len(solver.entries) >= _WORTH_THREADS:
+            return super().__call__(*args)
+        with one_lapack_thread():
+            return jax.block_until_ready(super().__call__(*args))
+
+
 class Kernels:
     """The programs of one model at one set of shapes, and the structure last found for it."""
 
@@ -40,11 +53,11 @@ class Kernels:
         self.joint = joint
         self.structure: Structure | None = None
         self.f = jax.jit(joint.__call__)
-        self.multiply = Program(self._multiply)
-        self.evaluate = Program(self._evaluate)
-        self.curvature = Program(self._curvature)
-        self.sensitivity = Program(self._sensitivity)
-        self.marginal = Program(self._marginal)
+        self.multiply = _Kernel(self._multiply)
+        self.evaluate = _Kernel(self._evaluate)
+        self.curvature = _Kernel(self._curvature)
+        self.sensitivity = _Kernel(self._sensitivity)
+        self.marginal = _Kernel(self._marginal)
 
     def _score(self, theta: Array, u: Array, inputs: Inputs) -> Array:
         return jax.grad(self.f, 1)(theta, u, inputs)

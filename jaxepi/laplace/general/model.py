@@ -52,8 +52,8 @@ class Model:
     ) -> Fit:
         """Maximise the marginal likelihood from the starting values in `params`, random effects included.
 
-        `fixed` lists names to hold at their starting values, or maps names to masks. `tied` maps names to a label
-        for each element, and equal labels share one value. `bounds` maps names to (lower, upper).
+        `fixed` lists names to hold at their starting values, or maps names to masks. `tied` maps names to a
+        label for each element, and equal labels share one value. `bounds` maps names to (lower, upper).
         `hessian="differences"` suits an nll that JAX cannot differentiate often enough.
         """
         if hessian not in ("exact", "differences"):
@@ -99,7 +99,7 @@ class Model:
         )[0]
 
     def marginal_nll(self, params: Mapping[str, ArrayLike], data: Any = None) -> Array:
-        """The nll with the random effects integrated out; their values in `params` only start the inner search.
+        """The nll with the random effects integrated out; their values only start the inner search.
 
         It works under `jit`, `vmap`, `grad` and `hessian`, and is NaN where there is no proper mode.
         """

@@ -1,4 +1,4 @@
-"""Find a model's structure near a point, or with stand-ins where JAX is tracing and the values are unknown."""
+"""Find a model's structure near a point, or with stand-ins for the values that JAX is tracing."""
 
 from typing import Any
 
@@ -48,8 +48,8 @@ def structure_while_tracing(kernels: Kernels, theta: Any, u: Any, inputs: Inputs
         return Structure.of(Pattern.full(len(u)))
     if kernels.structure is None:
         raise InputError(
-            "The structure of the random effects depends on values that JAX is tracing. Call marginal_nll once "
-            "outside jit and vmap first, or close over the data instead of passing it as an argument."
+            "The structure of the random effects depends on values that JAX is tracing. Call marginal_nll "
+            "once outside jit and vmap first, or close over the data instead of passing it as an argument."
         )
     return kernels.structure
 
@@ -83,7 +83,7 @@ def _stand_ins(tree: Any, seed: int) -> Any:
 def _pattern_near(
     kernels: Kernels, theta: Floats, u: Floats, inputs: Inputs, jitters: tuple[float, ...] = (1.0, 0.01, 0.0)
 ) -> Pattern | None:
-    """Starting values are often special points, such as a correlation of zero, so look a little to one side."""
+    """A start is often a special point, such as a correlation of zero, so look a little to one side."""
     random = np.random.default_rng(0)
     for jitter in jitters:
         near_theta = theta + jitter * 0.01 * (np.abs(theta) + 0.1) * random.uniform(-1, 1, theta.shape)

@@ -29,7 +29,7 @@ class Derived:
 def derive(
     problem: Problem, spread: Floats, function: Callable[..., Any], *, bias_correct: bool, covariance: bool
 ) -> Derived:
-    """Var g = G_u inv(H) G_u' + J V J', with V the parameters' covariance `spread` and J = G_theta + G_u du/dtheta."""
+    """Var g = G_u inv(H) G_u' + J V J', with V = `spread` and J = G_theta + G_u du/dtheta."""
     shape = Shape.of(jax.eval_shape(lambda *at: function(problem.unpack(*at)), problem.theta, problem.mode))
 
     def outputs(theta: Array, u: Array) -> Array:

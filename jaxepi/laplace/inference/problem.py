@@ -68,6 +68,6 @@ def _like(old: Any, new: Any, what: str) -> Any:
         if np.shape(new) != np.shape(old):
             raise InputError(f"New values of {what} have the shape {np.shape(new)}, not {np.shape(old)}.")
         # An unchanged type saves compiling again.
-        return np.asarray(new, np.result_type(old, np.asarray(new))) if hasattr(old, "dtype") else new
+        return np.asarray(new, np.result_type(old.dtype, np.asarray(new))) if hasattr(old, "dtype") else new
 
     return jax.tree.map(convert, old, new)

@@ -97,7 +97,7 @@ def count_probabilities(nll: Predictive, y: int) -> tuple[float, float, float]:
     if not np.isfinite(points[y]):
         return np.nan, np.nan, np.nan
     for sign in (-1, 1):
-        count, stride = y, 1
+        count, stride, slope = y, 1, np.inf
         while count + sign >= 0:
             if len(points) > _MOST_POINTS or count > _LARGEST_COUNT:
                 return np.nan, np.nan, np.nan
@@ -113,7 +113,8 @@ def count_probabilities(nll: Predictive, y: int) -> tuple[float, float, float]:
             if rise > 0 and value > max(min(points.values()) + _NEGLIGIBLE, points[y] + _NEGLIGIBLE / 2):
                 break
             is_far = value > min(points.values()) + _NEGLIGIBLE or value < points[y] - _NEGLIGIBLE
-            stride = int(np.clip(stride * (2 if abs(rise) < 1.5 or is_far else 1), 1, max(1, count // 4)))
+            is_straight, slope = abs(rise - slope * stride) < 0.1, rise / stride
+            stride = int(np.clip(stride * (2 if is_straight or is_far else 1), 1, max(1, count // 4)))
 
     # Zero stands apart, because a zero-inflated model has a spike there.
     zero = points.pop(0) if 0 in points else nll(0)

@@ -63,7 +63,7 @@ class Solver:
         raise NotImplementedError
 
     def invert(self, values: Array) -> tuple[Array, Any, Array]:
-        """`factor`, and the log determinant's gradient: the inverse on the pattern, doubled off the diagonal."""
+        """`factor`, and the gradient of log det: the inverse on the pattern, doubled off the diagonal."""
         (log_det, factors), gradient = jax.value_and_grad(self.factor, has_aux=True)(values)
         return log_det, factors, gradient
 

@@ -13,7 +13,7 @@ from jaxepi.laplace.solvers.base import Indices, Pattern, Solver, take
 
 @jax.custom_jvp
 def eliminate(block: Array, below: Array) -> tuple[Array, Array, Array, Array]:
-    """For the matrix [[A, B'], [B, .]]: log det A, inv(A), B inv(A) and B inv(A) B'. Leading axes are a batch."""
+    """For a batch of matrices [[A, B'], [B, .]]: log det A, inv(A), B inv(A) and B inv(A) B'."""
     root = jax.lax.linalg.cholesky(block, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(block.shape[-1]), block.shape)
     whiten = jax.lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)

@@ -1,7 +1,7 @@
 """Supernodal Cholesky for any pattern, and its inverse on that pattern by Takahashi's recursion.
 
-Each front owns a panel, its pivots' columns of the matrix, in one flat store. Eliminating the front subtracts a
-dense update from the panels of later fronts.
+Each front owns a panel, its pivots' columns of the matrix, in one flat store. Eliminating the front subtracts
+a dense update from the panels of later fronts.
 """
 
 from dataclasses import dataclass

@@ -48,7 +48,7 @@ class Group:
 
     @property
     def cost(self) -> float:
-        """In elementwise operations: an indexed update costs several, and a matrix product a fraction of one."""
+        """In elementwise operations: an indexed update costs several, a matrix product far less."""
         front = self.pivots + self.boundary
         return len(self.steps) * self.width * (4 * self.boundary**2 + front**2 * self.pivots / 8 + 1000)
 
