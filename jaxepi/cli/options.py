@@ -40,6 +40,7 @@ _READING: dict[str, dict[str, Any]] = {
     "sum": {"action": "store_true", "help": "add up several rows for one place and day (age groups, sexes)"},
     "where": {"metavar": "COLUMN=VALUE", "action": "append", "help": "keep only such rows (repeatable)"},
     "date_order": {"choices": ("dmy", "mdy", "ymd"), "help": "how to read dates such as 01/02/2020"},
+    "day_one": {"metavar": "DATE", "help": "the date of day 1, where days are only numbered"},
     "weeks": {"choices": ("mmwr", "iso"), "help": "numbered weeks end on Saturday (mmwr) or Sunday (iso)"},
     "decimal": {
         "choices": ("point", "comma"),

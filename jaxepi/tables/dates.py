@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date
 from functools import cache
 from typing import NamedTuple
@@ -114,6 +115,15 @@ def read_days(texts: Sequence[str], where: str, column: str, settings: Settings)
         )
     example = f"'{texts[first]}' is {day_text(readings[order][first])}"
     return Days(readings[order], note=f"Dates are read {_ORDER_NAMES[order]}: {example}.")
+
+
+def one_day(value: object, option: str) -> int:
+    """The date given to an option. No column is there to settle day against month, so it must be clear."""
+    text = str(value).strip()
+    with suppress(InputError):
+        if has_date_form(text) and (day := read_days([text], "", "", Settings()).days[0]) != NO_DAY:
+            return int(day)
+    raise InputError(f"{option} '{text}' is not a clear date. Write it as 2020-08-03.")
 
 
 def _settled_order(readings: dict[str, NDArray[np.int32]], dotted: bool) -> str | None:

@@ -114,7 +114,7 @@ def _irregular(
 ) -> tuple[list[pa.ChunkedArray], Any]:
     """Row by row, leaving out blank lines and remarks, and refusing a row whose fields may have shifted."""
     width = len(header)
-    named_width = max(column for column, text in enumerate(header) if text) + 1
+    named_width = max((column + 1 for column, text in enumerate(header) if text), default=0)
     lines: list[int] = []
     remarks: list[tuple[int, str]] = []
     short: list[tuple[int, int]] = []

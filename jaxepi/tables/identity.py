@@ -20,7 +20,7 @@ _NOWHERE = re.compile(
     r"|unspecified|missing|not (reported|stated|specified)|pending( .*)?|international"
 )
 _SUM_OF_PLACES = re.compile(
-    r"(grand )?totals?|statewide|world|global|all( (regions|counties|states|countries|areas))?"
+    r"(.+ )?totals?|statewide|world|global|all( (regions|counties|states|countries|areas))?"
 )
 _PART_OF_WORLD = re.compile(
     r"africa|asia|europe|oceania|(north|south) america|european union.*|.+ income( countries)?"
@@ -62,6 +62,9 @@ def distinct_places(sheet: Sheet, columns: Sequence[int]) -> tuple[NDArray[np.in
     for column in columns:
         codes, cells = sheet.texts(column)
         name = sheet.header[column] or "place"
+        name = (
+            f"place_{name}" if name in ("date", "status", "message") else name
+        )  # Results have these already.
         table[name] = np.array(code_texts(name, cells), dtype=object)[codes[example]]
     return place.astype(np.int32), pd.DataFrame(table, index=range(len(example)))
 

@@ -62,7 +62,9 @@ def decide_kinds(evidence: Mapping[str, Evidence]) -> dict[str, str]:
         # Counts that often fall are not totals just because their neighbour is.
         if followed == "total" and own.hint is None and own.falls > max(2, _OFTEN * own.steps):
             followed = None
-        kind = followed or own.kind()
+        # Nor are counts that keep rising new just because a column with another kind of name is.
+        rising = followed == "new" and firm[0].hint != own.hint and own.steps > 3 and not own.falls
+        kind = None if rising else followed or own.kind()
         if kind is None:
             raise InputError(
                 f"Cannot tell whether the {stream} ({own.column}) are running totals or new counts: they "

@@ -76,17 +76,18 @@ def _long(
     if measure and chosen:
         keys = [key for key in keys if measure not in sheet.sample(key)]
         chosen = {stream: next(iter(chosen.values()))}
-    line_list = settings.layout == "line-list" or not chosen
-    if line_list and not settings.layout and (not settings.sum or roles.possible_counts(sheet, used)):
+    if not chosen and not settings.layout and (not settings.sum or roles.possible_counts(sheet, used)):
         raise NotCounts(_no_counts(sheet, timeline, keys))
     numbers = {column: read_numbers(sheet, [column], settings) for column, _ in chosen.values()}
+    all_ones = settings.sum and any((found.values == 1).all() for found in list(numbers.values())[:1])
+    line_list = settings.layout == "line-list" or not chosen or all_ones
     has_count = np.zeros(len(sheet), dtype=bool)
     for found in numbers.values():
         has_count |= ~np.isnan(found.values)
     dated = dated_rows(sheet, timeline, keys, has_count & (not line_list), line_list)
 
     streams = {}
-    if line_list and "cases" not in chosen:
+    if line_list and "cases" not in chosen and not all_ones:
         streams["cases" if chosen else ""] = Column("one for each row", np.ones(dated.sum()), "new")
     usual = "usual" if set(map(fold, sheet.header)) - {""} == _TIMES_COLUMNS else None
     for name, (column, beside) in chosen.items():

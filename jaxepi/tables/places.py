@@ -34,15 +34,20 @@ def texts(places: pd.DataFrame, column: str) -> list[str]:
 def name_columns(places: pd.DataFrame) -> list[str]:
     """The columns that hold names and not codes, smallest kind of place first."""
     names = [
-        column
-        for column in places.columns
-        if not vocabulary.names_codes(column)
-        and not all(re.search(r"\d", text) and " " not in text for text in texts(places, column) if text)
+        c for c in places.columns if not vocabulary.names_codes(c) and not _mostly_codes(texts(places, c))
     ]
+    names = [column for column in names if any(texts(places, column))]
     # Some publishers fill a level that does not apply with X.
     filled = [column for column in names if set(texts(places, column)) - {"X", ""}]
     proper = [column for column in filled if "type" not in vocabulary.words(column)]
     return sorted(proper or filled or names, key=vocabulary.place_level)
+
+
+def _mostly_codes(cells: list[str]) -> bool:
+    filled = [cell for cell in cells[:: max(1, len(cells) // 200)] if cell] or [
+        cell for cell in cells if cell
+    ]
+    return 2 * sum(" " not in cell and bool(re.search(r"^\d|\d{4}", cell)) for cell in filled) > len(filled)
 
 
 def fips_column(places: pd.DataFrame) -> str | None:

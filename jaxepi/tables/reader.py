@@ -43,6 +43,7 @@ def read(
     sum: bool = False,
     where: Mapping[str, Any] | Sequence[str] | None = None,
     date_order: str | None = None,
+    day_one: Any = None,
     weeks: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -200,7 +201,8 @@ def _absent_streams(counts: Counts, parts: list[Reports]) -> list[str]:
     lines = []
     for stream in ("cases", "deaths"):
         if stream not in counts.streams:
-            unused = roles.possible_counts(parts[0].sheet, set(parts[0].used))
+            is_long = not parts[0].timeline.across
+            unused = roles.possible_counts(parts[0].sheet, set(parts[0].used)) if is_long else []
             offer = (
                 f" --{stream}-column can name one of: {parts[0].sheet.names(unused, 12)}." if unused else ""
             )

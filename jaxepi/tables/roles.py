@@ -39,9 +39,9 @@ def place_columns(sheet: Sheet, settings: Settings, taken: Collection[int], row_
             raise InputError(f"{sheet.name} has two columns called '{name}'. Rename one.")
         found[name] = column
     if not found and row_a_place:
-        found = {
-            sheet.header[c]: c for c in range(min(taken)) if sheet.sample(c) and not holds_numbers(sheet, c)
-        }
+        before = [column for column in range(min(taken)) if sheet.sample(column)]
+        columns = [column for column in before if not holds_numbers(sheet, column)] or before[:1]
+        return [column for column in columns if len(sheet) > 1 or not holds_numbers(sheet, column)]
     return list(found.values())
 
 
@@ -65,6 +65,7 @@ def count_columns(
     }
     for stream in STREAMS:
         names = {column: name for column, name in free.items() if stream_of(name) == stream}
+        names = {column: name for column, name in names.items() if not _is_rate(sheet, column)}
         if names and stream not in named:
             chosen[stream] = choose(names, sheet.name, stream, f"--{stream}-column", settings.counts)
     local = [column for column, name in free.items() if fold(name) in ("local", "local cases")]
@@ -78,6 +79,12 @@ def count_columns(
 
 def _names_a_date(name: str) -> bool:
     return "date" in words(name) and not words(name) & {"by", "to"}
+
+
+def _is_rate(sheet: Sheet, column: int) -> bool:
+    """Incidence is a count to some publishers and a rate to others."""
+    named = "incidence" in words(sheet.header[column])
+    return named and any(re.search(r"[.,](?!0+$|\d{3}$)\d+$", cell) for cell in sheet.sample(column))
 
 
 def _of_line_list(sheet: Sheet, column: int) -> bool:

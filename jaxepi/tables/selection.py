@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.errors import InputError
-from jaxepi.tables import dates
 from jaxepi.tables.counts import Counts
+from jaxepi.tables.dates import day_text, one_day
 from jaxepi.tables.places import PlaceFinder
-from jaxepi.tables.settings import Settings
 
 EXTENT_LINES = ("Places:", "Dates:")
 _MOST_LISTED = 5
@@ -33,7 +32,9 @@ def select(
         if len(rows) > 1:
             notes.append(f"'{name}' stands for {len(rows):,} places.")
     last = (
-        len(counts.dates) if through is None else int(counts.dates.searchsorted(_last_day(through), "right"))
+        len(counts.dates)
+        if through is None
+        else int(counts.dates.searchsorted(pd.Timestamp(day_text(one_day(through, "--through"))), "right"))
     )
     reported = np.any([stream.span[:, :last] > 0 for stream in counts.streams.values()], axis=0)
     active = reported.any(axis=1)
@@ -65,30 +66,16 @@ def extent_lines(counts: Counts) -> list[str]:
     ]
     first, last = reported[0].date(), reported[-1].date()
     periods = (last - first).days // counts.period_days + 1
-    unit = "daily ({:,} days)" if counts.period_days == 1 else "weekly ({:,} weeks)"
+    pace, unit = ("daily", "day") if counts.period_days == 1 else ("weekly", "week")
     places = f"{len(counts.labels):,}, by {', '.join(counts.places.columns)}: {_some(counts.labels, 3)}"
     return [
         f"Places: {'one series, with no place column' if counts.places.columns.empty else places}.",
-        f"Dates: {first} to {last}, {unit.format(periods)}.",
+        f"Dates: {first} to {last}, {pace} ({periods:,} {unit}{'s' * (periods > 1)}).",
     ]
 
 
 def _some(labels: Sequence[str], most: int = _MOST_LISTED) -> str:
     return "; ".join(labels[:most]) + ("; and others" if len(labels) > most else "")
-
-
-def _last_day(through: Any) -> pd.Timestamp:
-    """Only spellings that mean one day: there is no column here to settle day against month."""
-    text = str(through).strip()
-    try:
-        day = (
-            dates.read_days([text], "", "", Settings()).days[0] if dates.has_date_form(text) else dates.NO_DAY
-        )
-    except InputError:
-        day = dates.NO_DAY
-    if day == dates.NO_DAY:
-        raise InputError(f"--through '{text}' is not a clear date. Write it as 2020-08-03.")
-    return pd.Timestamp(dates.day_text(day))
 
 
 def _nothing_left(counts: Counts, chosen: np.ndarray, through: Any) -> str:

@@ -34,6 +34,7 @@ class Settings:
     sum: bool = False
     where: Sequence[str] = ()
     date_order: str | None = None
+    day_one: Any = None
     weeks: str | None = None
     decimal: str | None = None
     encoding: str | None = None

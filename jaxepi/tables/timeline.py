@@ -25,6 +25,7 @@ _PARTS = {
     "day": r"day|tag|dia",
 }
 _OF_MEASUREMENTS = {"to", "by", "per", "cases", "deaths", "count", "total", "value", "weekly", "tests"}
+_DAY_NUMBERS = ("day", "days", "t", "time", "date")
 _START_WORDS = {"start", "starting", "begin", "beginning", "commencing"}
 
 
@@ -46,6 +47,8 @@ def find_timeline(sheet: Sheet, settings: Settings) -> Timeline:
         if re.fullmatch(pattern, fold(name))
     }
     named = None if settings.date_column is None else sheet.find(settings.date_column)
+    if settings.day_one is not None:
+        return _numbered_days(sheet, named, settings)
     across = [] if named is not None else _header_dates(sheet)
     column = named if named is not None or len(across) > 1 else _date_column(sheet)
     if column is not None and column in parts.values() and not holds_dates(sheet, column):
@@ -133,6 +136,19 @@ def _header_days(sheet: Sheet, columns: list[int], settings: Settings) -> Days:
     return found
 
 
+def _numbered_days(sheet: Sheet, named: int | None, settings: Settings) -> Timeline:
+    usual = [column for column, name in enumerate(sheet.header) if fold(name) in _DAY_NUMBERS]
+    if named is None and not usual:
+        raise NotCounts(
+            f"--day-one needs the column of day numbers in {sheet.name}: name it with --date-column."
+        )
+    column = usual[0] if named is None else named
+    numbers = read_numbers(sheet, [column], settings).values
+    whole = (numbers == np.round(numbers)) & (np.abs(numbers) < 100_000)
+    days = np.where(whole, numbers - 1 + dates.one_day(settings.day_one, "--day-one"), NO_DAY)
+    return Timeline([column], days.astype(np.int32), False, False, False)
+
+
 def _calendar_days(triples: list) -> Days:
     return Days(
         np.array([dates.day_number(*triple) if triple else NO_DAY for triple in triples], dtype=np.int32)
@@ -153,6 +169,12 @@ def _no_dates(sheet: Sheet, named: int | None) -> str:
     suspects = (
         [named] if named is not None else [c for c, name in enumerate(sheet.header) if names_dates(name)]
     )
+    for column, name in enumerate(sheet.header):
+        cells = sheet.sample(column) if fold(name) in _DAY_NUMBERS else []
+        if cells and all(re.fullmatch(r"\d{1,4}", cell) for cell in cells):
+            return (
+                f"{sheet.name}: '{name}' holds numbers, not dates. If they count days, give --day-one DATE."
+            )
     if suspects and (cells := sheet.sample(suspects[0])):
         return (
             f"{sheet.name}: '{cells[0][:40]}' in '{sheet.header[suspects[0]]}' is not a date. Write dates as "

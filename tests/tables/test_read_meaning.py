@@ -68,6 +68,8 @@ FOUR_DAYS = f"{TWO_DAYS} / 2020-03-03,Elm,3 / 2020-03-04,Elm,4"
         ("place,3/13/20,3/41/20,3/15/20 / Elm,1,2,3", {}, "'3/41/20' is not a date"),
         ("date,new_cases / 2020-03-01,5 / 2020-04-01,3 / 2020-05-01,4", {}, "neither daily nor weekly"),
         ("date,cases / 2020-03-01, / 2020-03-02,NA", {}, "no counts"),
+        ("day,cases / 1,3 / 2,5", {}, "--day-one"),
+        ("date,incidence / 2020-03-01,12.5", {}, "--cases-column"),
         (TWO_DAYS, {"through": "2020-01-01"}, "selection is empty.*first report, on 2020-03-01"),
         (TWO_DAYS, {"through": "03/04/2020"}, "not a clear date"),
         (TWO_DAYS, {"through": "2020-13-01"}, "not a clear date"),
@@ -92,6 +94,8 @@ def test_options_settle_what_was_refused():
     assert [str(counts.dates[at].date()) for at in (0, -1)] == ["2020-01-02", "2020-05-09"]
     assert counts.cases.total[0, -1] == 1357
     assert read("date,place,cases\n2020-03-01,Тула,1".encode("cp1251"), encoding="cp1251").labels == ["Тула"]
+    numbered = read("day,cases / 0,3 / 2,5", day_one="2020-03-01")
+    assert list(numbered.dates) == list(pd.date_range("2020-02-29", periods=3))
     across = read("date,Oak,Elm / 2020-03-01,1,5 / 2020-03-02,2,6", layout="place-columns", holds="deaths")
     assert across.labels == ["Elm", "Oak"]
     assert_array_equal(across.deaths.total, [[5, 6], [1, 2]])
@@ -141,6 +145,24 @@ def test_few_deaths_follow_the_cases():
 def test_rising_cases_beside_new_deaths_are_not_guessed():
     with pytest.raises(jaxepi.InputError, match="--counts"):
         jaxepi.read(series(cases=2 ** np.arange(16), deaths=[1, 0, 2, 1] * 4))
+
+
+def test_rising_deaths_beside_new_cases_are_not_guessed():
+    with pytest.raises(jaxepi.InputError, match="Cannot tell whether the deaths"):
+        jaxepi.read(series(new_cases=[5, 3, 8, 2, 3, 3], deaths=[0, 1, 1, 2, 3, 5]))
+
+
+def test_a_line_list_with_a_column_of_ones():
+    counts = read("date,cases / 2020-03-01,1 / 2020-03-01,1 / 2020-03-03,1", sum=True)
+    assert_array_equal(counts.cases.new, [[2, 0, 1]])
+
+
+def test_codes_name_places_only_where_nothing_else_does():
+    hub = "date,location,location_name,value / 2020-03-01,US,All of it,5"
+    hub += " / 2020-03-01,01,Elm,2 / 2020-03-01,02,Oak,3"
+    assert read(hub).labels == ["All of it", "Elm", "Oak"]
+    assert read("date,county,state,cases / 2020-03-01,C1,Ohio,1").labels == ["C1, Ohio"]
+    assert read("dep,3/13/20,3/14/20 / 01,1,2 / 02,2,3").labels == ["01", "02"]
 
 
 def test_a_file_that_starts_late_keeps_its_own_first_new_count():
