@@ -66,18 +66,16 @@ def diagnostic(result: Result, *, place: Names = None, level: float = 0.95) -> F
 
 def prevalence(result: Result, *, place: Names = None) -> Figure:
     """One place's daily increases in cases and deaths, their centred 11-day averages, and the totals."""
-    chosen = one_place(result, place)
+    chosen = one_place(result, place, data_only=True)
     daily = chosen.rows().set_index("date").asfreq("D")
     counts = [count for count in _COLOURS if daily[count].notna().any()]
     figure, panels = style.new_figure(len(counts), title=chosen.label)
     for count, panel in zip(counts, panels, strict=True):
-        total, colour = daily[count].astype(float), _COLOURS[count]
-        # The average spreads an increase over the days without a report before it.
-        increases = total.interpolate(limit_area="inside").diff()
+        total, colour = daily[count].astype(float).interpolate(limit_area="inside"), _COLOURS[count]
+        increases = total.diff()
         average = increases.rolling(_AVERAGED_DAYS, center=True).mean()
-        bars = panel.bar(
-            daily.index, total.diff(), width=0.8, color=colour, alpha=0.35, label="Daily increase"
-        )
+        label = "Daily increase (shared over gaps)" if daily[count].isna().any() else "Daily increase"
+        bars = panel.bar(daily.index, increases, width=0.8, color=colour, alpha=0.35, label=label)
         lines = panel.plot(daily.index, average, color=colour, label=f"{_AVERAGED_DAYS}-day average")
         panel.set_ylabel(f"New {count} per day")
         right = panel.twinx()
@@ -102,7 +100,8 @@ def cases_per_1000(result: Result, *, place: Names = None, population: Any = Non
     needed when the counts came without populations.
     """
     people = _populations(result, population)
-    places = [each for each in some_places(result, place, most=10, sizes=people) if people[each.position] > 0]
+    wanted = some_places(result, place, most=10, sizes=people, data_only=True)
+    places = [each for each in wanted if people[each.position] > 0]
     if not places:
         raise InputError("No population is known for these places. Give them in `population`.")
     figure, (panel,) = style.new_figure(
@@ -112,6 +111,9 @@ def cases_per_1000(result: Result, *, place: Names = None, population: Any = Non
         1000 * each.rows().set_index("date")["cases"].dropna() / people[each.position] for each in places
     ]
     _draw_curves(panel, places, curves)
+    if unknown := [each.label for each in wanted if each not in places]:
+        note = f"No population for {'; '.join(unknown[:3])}{' and others' if unknown[3:] else ''}"
+        panel.set_title(style.escape(note), loc="left", fontsize="small")
     panel.set_ylabel("Total cases per 1,000")
     panel.set_ylim(bottom=0)
     style.date_axis(panel)

@@ -37,31 +37,37 @@ def identifiers(result: Result) -> pd.DataFrame:
 
 
 def some_places(
-    result: Result, place: Names, *, most: int = 8, sizes: ArrayLike | None = None
+    result: Result, place: Names, *, most: int = 8, sizes: ArrayLike | None = None, data_only: bool = False
 ) -> list[Place]:
-    """All the named places that have an estimate, or without names the `most` largest. Largest first."""
+    """All the named places, or without names the `most` largest. Largest first.
+
+    Places without an estimate are left out, unless the figure shows `data_only`.
+    """
     names = identifiers(result)
     labels = place_labels(names)
     owners = cache(partial(_owners, result))
     named = np.arange(len(names)) if place is None else select_places(names, place)
     if not len(named):
         raise InputError("Name at least one place.")
-    estimated = named[~result.places["status"].isin(_NO_ESTIMATE).to_numpy()[named]]
-    if not len(estimated):
+    if data_only:
+        drawable = named[np.isin(named, owners("daily"))]
+    else:
+        drawable = named[~result.places["status"].isin(_NO_ESTIMATE).to_numpy()[named]]
+    if not len(drawable):
         reason = result.places["message"].iloc[named[0]]
         if len(named) == 1:
             raise InputError(f"{labels[named[0]]} has no estimate to draw. {reason}")
         raise InputError(f"None of the {len(named)} places has an estimate. {labels[named[0]]}: {reason}")
 
     sizes = _sizes(result, owners) if sizes is None else np.asarray(sizes, dtype=float)
-    ranked = estimated[np.argsort(-np.nan_to_num(sizes[estimated]), kind="stable")]
+    ranked = drawable[np.argsort(-np.nan_to_num(sizes[drawable]), kind="stable")]
     shown = ranked[:most] if place is None else ranked
     return [Place(labels[row], int(row), result.places.iloc[row], result, owners) for row in shown]
 
 
-def one_place(result: Result, place: Names) -> Place:
-    """The named place, or without a name the largest that has an estimate."""
-    found = some_places(result, place, most=1)
+def one_place(result: Result, place: Names, *, data_only: bool = False) -> Place:
+    """The named place, or without a name the largest."""
+    found = some_places(result, place, most=1, data_only=data_only)
     if len(found) > 1:
         examples = " or ".join(f"'{each.label}'" for each in found[:3])
         raise InputError(

@@ -92,12 +92,20 @@ def test_prevalence_averages_across_a_missing_day():
     np.testing.assert_allclose(average[6:-5], 100)
 
 
+def test_the_data_of_a_place_without_an_estimate_can_be_drawn():
+    result = made_up(PLACES.assign(status="too_little_data"))
+    assert jaxepi.plot(result, "prevalence").get_suptitle() == "Elm, South"
+    with pytest.raises(InputError, match="None of the 4 places has an estimate"):
+        jaxepi.plot(result, "rates")
+
+
 def test_cases_per_1000_takes_populations_from_the_result_or_the_argument():
     (panel,) = jaxepi.plot(made_up(), "cases_per_1000").axes
     assert line(panel, "Elm, North")[-1] == pytest.approx(1000 * 100 * DAYS / 2000)
     given_instead = pd.DataFrame({"fips": ["98003", "98001"], "population": [1e5, 1e4]})
     (panel,) = jaxepi.plot(made_up(), "cases_per_1000", population=given_instead).axes
     assert len(panel.lines) == 2
+    assert "No population for _A" in panel.get_title(loc="left")
     assert line(panel, "Elm, South")[-1] == pytest.approx(1000 * 300 * DAYS / 1e5)
     with pytest.raises(InputError, match="no populations"):
         jaxepi.plot(made_up(PLACES.drop(columns="population")), "cases_per_1000")
