@@ -67,7 +67,7 @@ def tornado(result: Result, outcome: str | None = None, scenario: str | None = N
     """Elasticities, largest first. A parameter at zero has none; the table has its derivative."""
     name, rows = _rows(result, "sensitivities", scenario)
     outcome = _outcome(result, outcome)
-    rows = rows[(rows["outcome"] == outcome) & (rows["elasticity"].abs() > 0)]
+    rows = rows[(rows["outcome"] == outcome) & (rows["elasticity"].abs() > 1e-9)]
     rows = rows.sort_values("elasticity", key=abs)[-_MOST_BARS:]
     figure, (panel,) = new_figure(title=f"{_words(outcome)}: {name}", size=(8, 1.8 + 0.28 * len(rows)))
     colours = np.where(rows["elasticity"] > 0, VERMILION, BLUE)

@@ -11,11 +11,9 @@ from jaxepi.analyses.scenario.scenarios import Scenario, as_batch
 from jaxepi.errors import InputError
 from jaxepi.models.deterministic.batches import Request, solve_batch
 from jaxepi.models.deterministic.fixed_steps import steps_a_day_for
-from jaxepi.models.deterministic.weekly_control import Control, least_effort
+from jaxepi.models.deterministic.weekly_control import Control, ever_safer_plans
 
 _MOST_WEEKS = 260
-# Shares of extra effort tried, in turn, to bring the optimiser's plan strictly within the target.
-_EXTRA_EFFORT = np.array([0, *np.geomspace(1e-6, 1, 31)])
 
 
 def weekly_answer(
@@ -46,27 +44,25 @@ def weekly_answer(
     steps_a_day = max(2, steps_a_day_for(model, scenario, request.days))
     control = Control(model, planned, settings, lengths, present, furthest, request.days, steps_a_day)
     steady = np.full(len(weeks), (constant.value - present) / (furthest - present))
-    efforts = least_effort(control, question.outcome, question.target, question.sign, steady)
-    efforts = np.where(efforts > 1e-5, efforts, 0)
-    candidates = np.minimum(efforts * (1 + _EXTRA_EFFORT[:, None]), 1)
-    batch = as_batch(planned, dict(zip(settings, control.values_of(candidates).T, strict=True)))
-    achieved = solve_batch(replace(request, daily=False), batch).outcomes[
-        model.outcome_names.index(question.outcome)
-    ]
-    candidates, achieved = np.vstack([candidates, steady]), np.append(achieved, constant.achieved)
-    meets = question.sign * (achieved - question.target) <= 0
-    if not meets.any():
-        return constant._replace(
-            message=f"{constant.message} No weekly plan was found either."
-        ), pd.DataFrame()
+    row = model.outcome_names.index(question.outcome)
+    efforts, achieved, remark = steady, constant.achieved, " No better plan than a constant one was found."
+    for plan in ever_safer_plans(control, question.outcome, question.target, question.sign, steady):
+        plan = np.where(plan > 1e-7, plan, 0)
+        batch = as_batch(planned | dict(zip(settings, control.values_of(plan), strict=True)), {})
+        reached = solve_batch(replace(request, daily=False), batch).outcomes[row, 0]
+        if question.sign * (reached - question.target) <= 0:
+            if plan @ lengths < steady @ lengths or not constant.reachable:
+                efforts, achieved, remark = plan, reached, ""
+            break
+    if remark and not constant.reachable:
+        return constant._replace(message=f"{constant.message} No weekly plan was found either."), pd.DataFrame()
 
-    best = np.argmin(np.where(meets, candidates @ lengths, np.inf))
-    values: Any = control.values_of(candidates[best])
+    values: Any = control.values_of(efforts)
     mean = float(np.average(values, weights=lengths))
     message = (
-        f"Changing {name} in {np.count_nonzero(candidates[best])} of {len(weeks)} weeks, to "
-        f"{values[np.argmax(candidates[best])]:.3g} at the most and {mean:.4g} on average, gives {question.goal}."
+        f"Changing {name} in {np.count_nonzero(efforts)} of {len(weeks)} weeks, as far as "
+        f"{values[np.argmax(efforts)]:.3g} and to {mean:.4g} on average, gives {question.goal}.{remark}"
     )
-    plan = {"week": np.arange(1, len(weeks) + 1), "start": starts, "end": starts + lengths, "parameter": name}
+    table = {"week": np.arange(1, len(weeks) + 1), "start": starts, "end": starts + lengths, "parameter": name}
     planned |= dict(zip(settings, map(float, values), strict=True))
-    return Answer(True, mean, achieved[best], message, planned), pd.DataFrame(plan | {"value": values})
+    return Answer(True, mean, achieved, message, planned), pd.DataFrame(table | {"value": values})

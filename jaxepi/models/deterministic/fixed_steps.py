@@ -12,7 +12,7 @@ from jaxepi.errors import InputError
 from jaxepi.models.compartments import CompartmentModel
 from jaxepi.models.deterministic.outcomes import by_name
 from jaxepi.models.deterministic.runge_kutta import error_of, integral_over, step
-from jaxepi.models.deterministic.schedule import period_count, schedule
+from jaxepi.models.deterministic.schedule import Schedule, period_count, schedule
 
 _ACCEPTED_ERROR = 1e-5
 _MOST_STEPS_A_DAY = 64
@@ -28,6 +28,10 @@ def course(model: CompartmentModel, values: Mapping[str, Any], days: int, steps_
     """`values` are scalars. Steps are split at the dates of interventions, so these have derivatives too."""
     values = {name: jnp.reshape(jnp.asarray(value, float), 1) for name, value in values.items()}
     plan = schedule(model, values, days, period_count(values), jnp)
+    return follow(model, plan, days, steps_a_day)
+
+
+def follow(model: CompartmentModel, plan: Schedule, days: int, steps_a_day: int) -> Course:
     grid = jnp.arange(days * steps_a_day + 1) / steps_a_day
     times = jnp.concatenate([grid, plan.edges[1:-1, 0]])
     order = jnp.argsort(times, stable=True)

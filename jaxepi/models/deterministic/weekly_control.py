@@ -1,6 +1,7 @@
 """The least effort, week by week, that keeps the load under a ceiling: an augmented Lagrangian with L-BFGS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +13,15 @@ from numpy.typing import NDArray
 
 from jaxepi.batch import Program
 from jaxepi.models.compartments import CompartmentModel
-from jaxepi.models.deterministic.fixed_steps import course
+from jaxepi.models.deterministic.fixed_steps import follow
 from jaxepi.models.deterministic.outcomes import PER_MILLION
+from jaxepi.models.deterministic.schedule import period_count, schedule
 
-_PENALTIES = (3.0, 10.0, 30.0, 100.0, 100.0, 300.0)
+_PENALTIES = (10.0, 30.0, 100.0, 100.0, 300.0, 300.0, 1e3, 1e3, 3e3, 3e3, 1e4, 1e4)
+_MARGINS = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 _MOST_ITERATIONS = 300
+_FLAT_GRADIENT = 1e-4
+_LARGEST_MOVE = 0.3
 
 
 class Control(NamedTuple):
@@ -38,10 +43,14 @@ class Control(NamedTuple):
 def excess_over(control: Control, outcome: str, target: float, sign: int) -> Callable[[Array], Array]:
     """By how much efforts miss the target, relatively. A peak is missed at every point that lies above it."""
     model = control.model
+    values = {name: np.array([value]) for name, value in control.scenario.items()}
+    plan = schedule(model, values, control.days, period_count(values))
+    weeks = np.stack([plan.in_force[setting] for setting in control.settings], axis=-1)
+    row = list(model.defaults).index(control.settings[0].rpartition(".")[2])
 
     def excess(efforts: Array) -> Array:
-        values = control.scenario | dict(zip(control.settings, control.values_of(efforts), strict=True))
-        states = course(model, values, control.days, control.steps_a_day).states
+        current = jnp.asarray(plan.current).at[row].set(control.values_of(weeks @ efforts))
+        states = follow(model, plan._replace(current=current), control.days, control.steps_a_day).states
         if outcome == model.peak_outcome:
             return PER_MILLION * model.total(states, model.peak) / target - 1
         last = dict(zip(model.compartments, states[:, -1:], strict=True))
@@ -52,45 +61,58 @@ def excess_over(control: Control, outcome: str, target: float, sign: int) -> Cal
     return excess
 
 
-def least_effort(control: Control, outcome: str, target: float, sign: int, guess: NDArray[np.float64]) -> Any:
-    """Efforts from 0 to 1 that meet the target with the least sum over the days.
+def ever_safer_plans(control: Control, outcome: str, target: float, sign: int, guess: Any) -> Iterator[Any]:
+    """Efforts from 0 to 1 with the least sum over the days, each aimed further inside the target than the last.
 
+    The load is held down only at grid points, so the caller takes the first that an accurate solver confirms.
     An effort is the squared sine of a free angle, which lets it settle exactly on either bound.
     """
-    program = Program(minimiser(excess_over(control, outcome, target, sign), control.lengths))
+    evaluate = Program(lagrangian(excess_over(control, outcome, target, sign), control.lengths))
+    solver = optax.scale_by_lbfgs(memory_size=30)
+    turn = Program(solver.update)
     angles = np.arcsin(np.sqrt(np.clip(guess, 0.01, 0.99)))
-    multipliers = np.zeros(
-        control.days * control.steps_a_day + 1 if outcome == control.model.peak_outcome else 1
-    )
-    for penalty in _PENALTIES:
-        angles, multipliers = program(angles, multipliers, np.float64(penalty))
-    return np.sin(np.asarray(angles)) ** 2
+    points = control.days * control.steps_a_day + 1 if outcome == control.model.peak_outcome else 1
+    multipliers = np.zeros(points)
+    for margin in _MARGINS:
+        for penalty in _PENALTIES if margin == _MARGINS[0] else _PENALTIES[-2:]:
+            cost = partial(evaluate, multipliers, np.float64(penalty), np.float64(margin))
+            angles = _descend(cost, turn, solver.init(angles), angles)
+            multipliers = cost(angles)[2]
+        yield np.sin(angles) ** 2
 
 
-def minimiser(
-    excess: Callable[[Array], Array], lengths: NDArray[np.float64]
-) -> Callable[..., tuple[Array, Array]]:
-    """One round: new angles and multipliers from the old ones and the penalty."""
-    solver = optax.lbfgs(memory_size=30)
+def lagrangian(excess: Callable[[Array], Array], lengths: NDArray[np.float64]) -> Callable[..., Any]:
+    """A function of the round's settings and the angles, giving the cost, its gradient and new multipliers."""
 
-    def one_round(angles: Array, multipliers: Array, penalty: Array) -> tuple[Array, Array]:
-        def pressure(angles: Array) -> Array:
-            return jnp.maximum(multipliers + penalty * excess(jnp.sin(angles) ** 2), 0)
+    def cost(angles: Array, multipliers: Array, penalty: Array, margin: Array) -> tuple[Array, Array]:
+        efforts = jnp.sin(angles) ** 2
+        pressure = jnp.maximum(multipliers + penalty * (excess(efforts) + margin), 0)
+        return lengths @ efforts + pressure @ pressure / (2 * penalty), pressure
 
-        def cost(angles: Array) -> Array:
-            return jnp.sum(lengths * jnp.sin(angles) ** 2) + jnp.sum(pressure(angles) ** 2) / (2 * penalty)
+    def evaluate(multipliers: Array, penalty: Array, margin: Array, angles: Array) -> tuple[Array, Array, Array]:
+        (value, pressure), gradient = jax.value_and_grad(cost, has_aux=True)(angles, multipliers, penalty, margin)
+        return value, gradient, pressure
 
-        def improve(carried: tuple[Array, Any]) -> tuple[Array, Any]:
-            angles, state = carried
-            value, gradient = optax.value_and_grad_from_state(cost)(angles, state=state)
-            change, state = solver.update(gradient, state, angles, value=value, grad=gradient, value_fn=cost)
-            return angles + change, state
+    return evaluate
 
-        def unfinished(carried: tuple[Array, Any]) -> Array:
-            count, gradient = (optax.tree_utils.tree_get(carried[1], name) for name in ("count", "grad"))
-            return (count == 0) | ((count < _MOST_ITERATIONS) & (jnp.max(jnp.abs(gradient)) > 1e-3))
 
-        angles, _ = jax.lax.while_loop(unfinished, improve, (angles, solver.init(angles)))
-        return angles, pressure(angles)
-
-    return one_round
+def _descend(cost: Callable[..., Any], turn: Callable[..., Any], blank: Any, angles: Any) -> Any:
+    """L-BFGS with backtracking. The search is outside JAX, so that the model is compiled once and not thrice."""
+    value, gradient = map(np.asarray, cost(angles)[:2])
+    memory = blank
+    for _ in range(_MOST_ITERATIONS):
+        if not np.abs(gradient).max() > _FLAT_GRADIENT:
+            break
+        uphill, memory = turn(gradient, memory, angles)
+        if not gradient @ np.asarray(uphill) > 0:  # Negative curvature has spoilt the memory.
+            uphill, memory = turn(gradient, blank, angles)
+        move = -np.asarray(uphill) * min(1, _LARGEST_MOVE / np.abs(uphill).max())
+        for _ in range(30):
+            tried, slope = map(np.asarray, cost(angles + move)[:2])
+            if tried <= value + 1e-4 * gradient @ move:
+                break
+            move = move / 2
+        else:
+            break
+        angles, value, gradient = angles + move, tried, slope
+    return angles

@@ -1,0 +1,42 @@
+"""SEAIHRD scenarios by diffrax under vmap: the plain JAX way, against which jaxepi's own solver is measured."""
+
+from functools import partial
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.batch import map_chunks
+from jaxepi.models.deterministic.library import SEAIHRD
+
+LANES = 250
+
+
+def one_scenario(values, rtol):
+    coefficients = SEAIHRD.coefficients(values, values)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda day, state, _: jnp.stack(SEAIHRD.slope(state, day, coefficients))),
+        diffrax.Tsit5(),
+        0.0,
+        730.0,
+        0.1,
+        jnp.stack(SEAIHRD.initial_state(values)),
+        saveat=diffrax.SaveAt(t1=True),
+        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=1e-7 * rtol),
+    )
+    return 100 * solution.ys[0, np.array([0, 7])]
+
+
+_many = jax.jit(jax.vmap(one_scenario, (0, None)))
+
+
+def _chunk(rtol, table):
+    values = {name: np.resize(table.get(name, default), LANES) for name, default in SEAIHRD.defaults.items()}
+    return np.asarray(_many(values, rtol))[: len(table)]
+
+
+def last_day(table, rtol):
+    """Susceptible and dead percentages. It is spared the search for the peak."""
+    chunks = [table[first : first + LANES] for first in range(0, len(table), LANES)]
+    return np.concatenate(map_chunks(partial(_chunk, rtol), chunks))
