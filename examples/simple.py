@@ -8,7 +8,8 @@ from jaxepi import densities
 
 
 def nll(p, data):
-    mean = p["beta"][data["period"]] + p["year"][data["year"]] + p["quarter"][data["quarter"]]
+    quarter = jnp.r_[0.0, p["quarter"]]  # The first is the baseline, as in TMB's example.
+    mean = p["beta"][data["period"]] + p["year"][data["year"]] + quarter[data["quarter"]]
     effects = jnp.concatenate([p["year"], p["quarter"]])
     prior = densities.normal(effects, 0.0, jnp.exp(p["logsdu"])).sum()
     return prior + densities.normal(data["x"], mean, jnp.exp(p["logsd0"])).sum()
@@ -19,7 +20,7 @@ model = jaxepi.Model(nll, random=["year", "quarter"])
 
 def problem(data):
     """The arguments of `model.fit`."""
-    effects = {name: np.zeros(data[name].max() + 1) for name in model.random}
+    effects = {"year": np.zeros(data["year"].max() + 1), "quarter": np.zeros(3)}
     return {"params": {"beta": np.zeros(2), "logsdu": 1.0, "logsd0": 1.0} | effects, "data": data}
 
 

@@ -26,7 +26,8 @@ class Verdict:
 
 def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     count, free = optimum.theta.shape
-    inside = ~optimum.at_bound
+    drifting = _is_drifting(optimum)
+    inside = ~optimum.at_bound & ~drifting
     both_inside = inside[:, :, None] & inside[:, None, :]
     hessian = np.where(both_inside, optimum.hessian, np.eye(free))
     finite = np.isfinite(hessian).all(axis=(1, 2))
@@ -44,7 +45,11 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     status[settled] = np.where(inside[settled].all(axis=1), Status.CONVERGED, Status.BOUNDARY)
     names = np.array(labels, dtype=object)
     for i in np.flatnonzero(status != Status.CONVERGED):
-        if settled[i]:
+        if settled[i] and drifting[i].any():
+            ends = np.where(optimum.gradient[i] > 0, " (falling)", " (rising)").astype(object)
+            culprits = ", ".join((names + np.where(drifting[i], ends, " (on a bound)"))[~inside[i]])
+            message[i] = f"No finite estimate, as the likelihood levels off along {culprits}. Fix or drop it."
+        elif settled[i]:
             message[i] = f"On a bound, so without a standard error: {', '.join(names[~inside[i]])}."
         elif not started[i]:
             message[i] = (
@@ -62,3 +67,13 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     covariance = np.where(settled[:, None, None], covariance * both_inside, np.nan)
     se = np.where(inside, np.sqrt(np.einsum("nii->ni", covariance)), np.nan)
     return Verdict(status, message, covariance, se)
+
+
+def _is_drifting(optimum: Optimum) -> NDArray[np.bool_]:
+    """Parameters on their way to infinity, such as the log of an SD that is really zero.
+
+    The search stops there because nothing is left to gain, yet Newton's step is still long.
+    """
+    curvature, size = np.einsum("nii->ni", optimum.hessian), np.maximum(np.abs(optimum.theta), 1.0)
+    is_level = (curvature > 0) & (curvature * size**2 < 1e-2)
+    return is_level & (np.abs(optimum.gradient) > 3e-3 * size * curvature) & ~optimum.at_bound

@@ -78,7 +78,7 @@ def test_simple_with_profile_and_bias_correction():
     tmb, simple = SIMULATED["simple"], example("simple")
     data = {name: np.array(column) - (name != "x") for name, column in tmb["data"].items()}
     fit = simple.model.fit(**simple.problem(data))
-    assert fit.structure.endswith("with 4 global")
+    assert fit.structure.endswith("with 3 global")
     assert_same_fit(fit, tmb, fit.effects["year"], fit.effects_se["year"])
     derived = fit.derive(
         lambda p: (jnp.exp(p["logsd0"]), jnp.exp(p["year"]).sum() + jnp.exp(p["quarter"]).sum()),

@@ -139,6 +139,24 @@ def test_traced_indices_that_decide_the_structure():
     assert jax.jit(Model(nll, random="u").marginal_nll)({"u": np.zeros(20)}, pairs) == pytest.approx(expected)
 
 
+def test_a_recursion_with_more_colours_than_fit_in_one_batch():
+    def nll(p, y):
+        path = jax.lax.scan(lambda x, shock: (x + shock, x + shock), 0.0, p["u"])[1]
+        return densities.normal(p["u"], 0.0, jnp.exp(p["log_sd"])).sum() + densities.normal(y, path).sum()
+
+    y, walk = 5 * np.sin(np.arange(131) / 5), np.minimum.outer(np.arange(131), np.arange(131)) + 1
+
+    def exact(log_sd):
+        return -stats.multivariate_normal(cov=np.exp(2 * log_sd) * walk + np.eye(131)).logpdf(y)
+
+    fit = Model(nll, random="u").fit({"log_sd": 0.0, "u": np.zeros(131)}, y)
+    left, middle, right = (exact(fit.params["log_sd"] + step) for step in (-1e-3, 0, 1e-3))
+    assert (fit.structure, fit.nll) == ("dense", pytest.approx(middle))
+    assert_allclose(
+        [right - left, (left - 2 * middle + right) * 1e6], [0, 1 / fit.covariance.item()], 1e-4, 1e-6
+    )
+
+
 def test_gmrf_from_sparse_matrices_in_the_data_with_fixed_and_tied_effects():
     def nll(p, data):
         prior = densities.gmrf(p["u"], data["precision"], jnp.exp(p["log_tau"]))
@@ -168,7 +186,7 @@ def test_gmrf_from_sparse_matrices_in_the_data_with_fixed_and_tied_effects():
         (lambda p, y: jnp.sum(p["u"][1:] ** 2) + jnp.exp(p["u"][0]), "along u[0]."),
         (
             lambda p, y: jnp.sum(p["u"] ** 2) - jnp.log(p["a"]),
-            "not finite at the starting values, in the terms with a.",
+            "not finite at the starting values. Start 'a' at",
         ),
     ],
     ids=["unused effect", "only a sum is seen", "no mode", "start"],
@@ -179,6 +197,19 @@ def test_a_failure_at_the_start_names_the_culprit(nll, culprit):
     assert culprit in fit.summary()
     with pytest.raises(InputError, match="The fit failed"):
         fit.draw()
+
+
+def test_an_sd_that_runs_to_zero_is_a_boundary():
+    def nll(p, y):
+        return (
+            densities.normal(p["u"], 0.0, jnp.exp(p["log_sd"])).sum()
+            + densities.normal(y, p["mean"] + p["u"]).sum()
+        )
+
+    fit = Model(nll, random="u").fit({"mean": 0.0, "log_sd": 0.0, "u": np.zeros(4)}, [1.0, 1.5, 2.0, 1.2])
+    assert fit.status == Status.BOUNDARY
+    assert "log_sd (falling)" in fit.message
+    assert_allclose([fit.params_se["mean"], fit.params_se["log_sd"]], [0.5, np.nan], rtol=1e-6)
 
 
 def test_unidentified_parameters_and_missing_data_are_named():
@@ -192,6 +223,7 @@ def test_unidentified_parameters_and_missing_data_are_named():
     ("nll", "options", "message"),
     [
         (lambda p, y: p["u"] ** 2, {}, r"one number, not an array of shape \(40,\)"),
+        (lambda p, y: p["thetta"], {}, "Did you mean 'theta'"),
         (lambda p, y: None, {}, "one number, not NoneType"),
         (lambda p, y: np.exp(p["u"]).sum(), {}, "jax.numpy"),
         (counts_over_ar1, {"fixed": ["thetas"]}, "Did you mean 'theta'"),

@@ -64,18 +64,20 @@ def test_solver_agrees_with_dense_algebra(kind):
     values = positive_definite_values(pattern)
     matrix = pattern.matrix(values).toarray()
     inverse = np.linalg.inv(matrix)
-    vector = np.cos(np.arange(pattern.size))
+    vector, change = np.cos(np.arange(pattern.size)), np.sin(np.arange(len(values)))
+    inverse_change = -inverse @ pattern.matrix(change) @ inverse
 
     @jax.jit
     def everything(solver, values):
-        log_det, factors, gradient = solver.invert(values)
+        (log_det, factors, gradient), changes = jax.jvp(solver.invert, (values,), (change,))
         root = jax.vmap(lambda noise: solver.draw(factors, noise))(np.eye(pattern.size))
-        return log_det, gradient, solver.solve(factors, vector), root
+        return log_det, gradient, changes[2], solver.solve(factors, vector), root
 
-    log_det, gradient, solution, root = everything(solver, values)
+    log_det, gradient, bend, solution, root = everything(solver, values)
     doubling = np.where(pattern.rows == pattern.columns, 1, 2)
     np.testing.assert_allclose(log_det, np.linalg.slogdet(matrix)[1], rtol=1e-12)
     np.testing.assert_allclose(gradient, doubling * inverse[pattern.rows, pattern.columns], atol=1e-12)
+    np.testing.assert_allclose(bend, doubling * inverse_change[pattern.rows, pattern.columns], atol=1e-11)
     np.testing.assert_allclose(solution, inverse @ vector, atol=1e-12)
     np.testing.assert_allclose(np.asarray(root).T @ np.asarray(root), inverse, atol=1e-12)
     values[0] = -1

@@ -1,10 +1,13 @@
 """Say why there is no marginal likelihood at the starting values."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from scipy.sparse import diags_array, eye_array
 from scipy.sparse.linalg import splu
 
+from jaxepi.laplace.general.joint import Inputs, Joint
 from jaxepi.laplace.general.objective import MarginalObjective
 from jaxepi.laplace.parameters import Floats
 
@@ -14,9 +17,8 @@ _MOST_NAMED = 4
 def explain_start(objective: MarginalObjective, theta: Floats) -> str:
     kernels, inputs, structure = objective.kernels, objective.inputs, jax.device_get(objective.structure)
     joint, result = kernels.joint, objective.latest
-    value, (by_theta, by_effect) = jax.jit(jax.value_and_grad(kernels.f, (0, 1)))(
-        theta, objective.start, inputs
-    )
+    value_and_gradients = jax.jit(jax.value_and_grad(kernels.f, (0, 1)))
+    value, (by_theta, by_effect) = value_and_gradients(theta, objective.start, inputs)
 
     def effects(weight: Floats) -> list[str]:
         chosen = np.flatnonzero(weight > 0.3 * weight.max(initial=0))
@@ -32,18 +34,16 @@ def explain_start(objective: MarginalObjective, theta: Floats) -> str:
 
     involved = not_finite(by_theta) + effects(~np.isfinite(np.asarray(by_effect)))
     if involved or not np.isfinite(value):
-        holes = [
-            jax.tree_util.keystr(path)
-            for path, leaf in jax.tree.leaves_with_path(joint.form.join(inputs.arrays))
-            if isinstance(leaf, jax.Array) and not np.isfinite(leaf).all()
-        ]
+
+        def is_finite(theta: Floats, inputs: Inputs) -> bool:
+            results = value_and_gradients(theta, objective.start, inputs)
+            return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+
         what = "gradient of the nll" if np.isfinite(value) else "nll"
-        where = f", in the terms with {', '.join(involved)}" if involved else ""
-        if holes:
-            advice = f"data{holes[0]} has NaN or infinite values: leave them out with densities.if_observed."
-        else:
-            advice = "Start where every SD is positive and every logarithm and root is defined."
-        return f"The {what} is not finite at the starting values{where}. {advice}"
+        cause = _cure(is_finite, joint, theta, inputs)
+        if cause is None:
+            cause = f"Look at the terms with {', '.join(involved)}." if involved else "Check the data too."
+        return f"The {what} is not finite at the starting values. {cause}"
     if structure is None or np.isfinite(result.value):
         culprits = ", ".join(not_finite(result.gradient))
         return f"The gradient is not finite at the starting values, along {culprits}."
@@ -70,3 +70,22 @@ def explain_start(objective: MarginalObjective, theta: Floats) -> str:
         "The random effects have no proper mode at the starting values: the nll is flat or keeps falling "
         f"along {', '.join(effects(weight))}. Give them a proper density, or fix them."
     )
+
+
+def _cure(
+    is_finite: Callable[[Floats, Inputs], bool], joint: Joint, theta: Floats, inputs: Inputs
+) -> str | None:
+    """Blame whatever makes the nll finite when it is replaced by a harmless value."""
+    holes = [
+        f"data{jax.tree_util.keystr(path)}"
+        for path, leaf in jax.tree.leaves_with_path(joint.form.join(inputs.arrays))
+        if isinstance(leaf, jax.Array) and not np.isfinite(leaf).all()
+    ]
+    filled = [np.nan_to_num(array, nan=1, posinf=1, neginf=1) for array in inputs.arrays]
+    if holes and is_finite(theta, inputs._replace(arrays=filled)):
+        return f"{' or '.join(holes)} has NaN or infinite values: leave them out with densities.if_observed."
+    names = np.array([label.partition("[")[0] for label in joint.layout.labels])
+    for name in dict.fromkeys(names):
+        if is_finite(np.where(names == name, 0.5, theta), inputs):
+            return f"Start '{name}' at another value, such as 0.5."
+    return None

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, unknown_name
 from jaxepi.laplace.parameters import FIXED, Layout
 
 
@@ -137,12 +137,18 @@ class Joint:
         return self.layout.unpack(theta, inputs.elements) | self.effects.unpack(u, inputs.effect_elements)
 
     def __call__(self, theta: Array, u: Array, inputs: Inputs) -> Array:
+        params, data = self.unpack(theta, u, inputs), self.form.join(inputs.arrays)
         try:
-            value = self.nll(self.unpack(theta, u, inputs), self.form.join(inputs.arrays))
+            value = self.nll(params, data)
+        except KeyError as error:
+            names = [*params, *(data if isinstance(data, Mapping) else ())]
+            if not error.args or error.args[0] in names:
+                raise
+            raise unknown_name("parameter or entry of the data", error.args[0], names) from error
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 "JAX could not trace the nll. Use jax.numpy in place of numpy and math, jnp.where in "
-                "place of `if` and masks, and Python integers for sizes. "
+                "place of `if` and masks, Python integers for sizes, and BCOO for sparse products. "
                 f"JAX says: {str(error).splitlines()[0]}"
             ) from error
         if not isinstance(value, jax.Array | np.ndarray | Number):

@@ -68,8 +68,8 @@ class Kernels:
     def hessian(self, theta: Array, u: Array, inputs: Inputs, structure: Structure) -> Array:
         return structure.hessian(self._product(theta, u, inputs))
 
-    def _multiply(self, theta: Array, u: Array, inputs: Inputs, vectors: Array) -> tuple[Array, Array]:
-        return self.f(theta, u, inputs), jax.vmap(self._product(theta, u, inputs))(vectors)
+    def _multiply(self, theta: Array, u: Array, inputs: Inputs, vectors: Array) -> Array:
+        return jax.vmap(self._product(theta, u, inputs))(vectors)
 
     def _gradient(self, theta: Array, u: Array, inputs: Inputs, structure: Structure) -> tuple[Array, Any]:
         values, pull_back = jax.vjp(lambda theta, u: self.hessian(theta, u, inputs, structure), theta, u)
@@ -77,11 +77,12 @@ class Kernels:
         direct, through_mode = pull_back(inverse / 2)
         adjoint = structure.solver.solve(factors, through_mode)
 
-        def lagrangian(theta: Array) -> Array:
+        def lagrangian(theta: Array) -> tuple[Array, Array]:
             value, slope = jax.jvp(lambda u: self.f(theta, u, inputs), (u,), (adjoint,))
-            return value - slope
+            return value - slope, value
 
-        return direct + jax.grad(lagrangian)(theta), (values, log_det, factors, inverse)
+        indirect, value = jax.grad(lagrangian, has_aux=True)(theta)
+        return direct + indirect, (value + log_det / 2 - len(u) * HALF_LOG_TWO_PI, values, factors, inverse)
 
     def _evaluate(
         self, theta: Array, start: Array, inputs: Inputs, structure: Structure | None
@@ -90,9 +91,8 @@ class Kernels:
             value, gradient = jax.value_and_grad(self.f)(theta, start, inputs)
             return Evaluation(value, gradient, start, start, start, jnp.array(True))
         u, converged, step = find_mode(lambda u: self.f(theta, u, inputs), start, structure)
-        gradient, (values, log_det, factors, inverse) = self._gradient(theta, u, inputs, structure)
+        gradient, (value, values, factors, inverse) = self._gradient(theta, u, inputs, structure)
         fits = structure.fits(values, self._product(theta, u, inputs))
-        value = self.f(theta, u, inputs) + log_det / 2 - len(u) * HALF_LOG_TWO_PI
         is_sound = converged & fits & _is_regular(structure, values, factors)
         return Evaluation(jnp.where(is_sound, value, jnp.nan), gradient, u, inverse[: len(u)], step, fits)
 

@@ -88,12 +88,12 @@ def _pattern_near(
     for jitter in jitters:
         near_theta = theta + jitter * 0.01 * (np.abs(theta) + 0.1) * random.uniform(-1, 1, theta.shape)
         point = near_theta, u + jitter * 0.1 * random.normal(size=u.shape), inputs
-        value, products = kernels.multiply(*point, np.ones((PRODUCTS_PER_CALL, len(u))))
-        if np.isfinite(np.asarray(value)) and np.isfinite(np.asarray(products)).all():
+        products = kernels.multiply(*point, np.ones((PRODUCTS_PER_CALL, len(u))))
+        if np.isfinite(np.asarray(products)).all():
             break
     else:
         return None
-    return detect(lambda vectors: kernels.multiply(*point, vectors)[1], len(u))
+    return detect(lambda vectors: kernels.multiply(*point, vectors), len(u))
 
 
 def _adopt(kernels: Kernels, pattern: Pattern, inputs: Inputs) -> Structure:
