@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxepi.laplace.optimiser import Optimum
+from jaxepi.laplace.optimiser import Flags, Optimum
 from jaxepi.laplace.parameters import Floats
 from jaxepi.status import Status
 
@@ -41,7 +41,7 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     status = np.full(count, Status.FAILED.value)
     message = np.full(count, "", dtype=object)
     started = np.isfinite(optimum.value)
-    settled = started & finite & ~flat & (optimum.shortfall < _LARGEST_SHORTFALL)
+    settled: Flags = started & finite & ~flat & (optimum.shortfall < _LARGEST_SHORTFALL)
     status[settled] = np.where(inside[settled].all(axis=1), Status.CONVERGED, Status.BOUNDARY)
     names = np.array(labels, dtype=object)
     for i in np.flatnonzero(status != Status.CONVERGED):
@@ -69,7 +69,7 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     return Verdict(status, message, covariance, se)
 
 
-def _is_drifting(optimum: Optimum) -> NDArray[np.bool_]:
+def _is_drifting(optimum: Optimum) -> Flags:
     """Parameters on their way to infinity, such as the log of an SD that is really zero.
 
     The search stops there because nothing is left to gain, yet Newton's step is still long.

@@ -153,10 +153,8 @@ class Joint:
             ) from error
         if not isinstance(value, jax.Array | np.ndarray | Number):
             raise InputError(f"The nll must return one number, not {type(value).__name__}.")
-        if np.shape(value) != ():
-            raise InputError(
-                f"The nll must return one number, not an array of shape {np.shape(value)}. Sum it."
-            )
+        if shape := getattr(value, "shape", ()):
+            raise InputError(f"The nll must return one number, not an array of shape {shape}. Sum it.")
         return jnp.asarray(value, float)
 
 

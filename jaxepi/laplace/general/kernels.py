@@ -112,7 +112,7 @@ class Kernels:
             return jax.hessian(self.f)(theta, u, inputs), jnp.zeros((len(theta), 0))
 
         def row(direction: tuple[Array, Array]) -> Array:
-            return jax.jvp(lambda *at: self._gradient(*at, inputs, structure)[0], (theta, u), direction)[1]
+            return jax.jvp(lambda t, u: self._gradient(t, u, inputs, structure)[0], (theta, u), direction)[1]
 
         sensitivity = self._sensitivity(theta, u, inputs, structure)
         return jax.lax.map(row, (jnp.eye(len(theta)), sensitivity)), sensitivity
@@ -151,14 +151,14 @@ def _implicit_mode_jvp(kernels: Kernels, primals: Any, tangents: Any) -> tuple[A
     u = _implicit_mode(kernels, *primals)
     # Only inputs that are really perturbed take part: a zero times the slope at a missing value is NaN.
     leaves, tree = jax.tree.flatten((theta, inputs))
-    changes = tree.flatten_up_to(tangents[:2])
+    changes = jax.tree.leaves(tangents[:2])
     moving = [
         i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)
     ]
 
     def score(*moved: Array) -> Array:
         replaced = dict(zip(moving, moved, strict=True))
-        theta, inputs = tree.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+        theta, inputs = jax.tree.unflatten(tree, [replaced.get(i, x) for i, x in enumerate(leaves)])
         return kernels._score(theta, u, inputs)
 
     pull = jax.jvp(score, [leaves[i] for i in moving], [changes[i] for i in moving])[1]

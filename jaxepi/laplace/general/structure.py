@@ -36,6 +36,7 @@ class Structure:
     def of(cls, pattern: Pattern, *, data_size: int = 0) -> "Structure":
         """`data_size` stands for the memory that one product takes."""
         size = pattern.size
+        colour: Indices
         if is_nearly_full(pattern):
             pattern = Pattern.full(size)
             rows, columns, colour = pattern.rows, pattern.columns, np.arange(size)
