@@ -1,7 +1,8 @@
 """10,000 SEAIHRD scenarios of 730 days: jaxepi beside deSolve (model in R, model in C) and diffrax.
 
-Every solver gets all cores and the loosest tolerance at which every outcome is within 1e-5 of a tight solution by
-deSolve. deSolve gets the faster of lsoda and its Adams method. Start-up and reading files are not timed.
+Every solver gets all cores and the loosest tolerance at which every outcome is within 1e-5 of a tight
+solution by deSolve. deSolve gets the faster of lsoda and its Adams method. Start-up and reading files are not
+timed.
 """
 
 import shutil
@@ -29,7 +30,9 @@ def by_desolve(folder, method, library, table, rtol):
     jobs = []
     for core, rows in enumerate(np.array_split(np.arange(len(table)), core_count())):
         source = folder / f"in-{core}.csv"
-        table.iloc[rows].assign(**{k: v for k, v in SEAIHRD.parameters.items() if k not in table}).to_csv(source)
+        table.iloc[rows].assign(**{k: v for k, v in SEAIHRD.parameters.items() if k not in table}).to_csv(
+            source
+        )
         jobs.append([source, folder / f"out-{core}.csv", method, rtol, *library])
     runs = harness.run_r_on_cores(harness.PEERS / "seaihrd.R", jobs)
     outcomes = pd.concat(pd.read_csv(job[1]) for job in jobs).to_numpy()
@@ -100,7 +103,14 @@ def main():
             method = min(rtols, key=lambda m, files=files: desolve(m, files, table[:trials], rtols[m])[0])
             name = f"deSolve, model in {language} ({method})"
             measure(name, partial(desolve, method, files), rtols[method], repeats=times)
-    header = ["Solver", "Tolerance", "Worst relative error", "First call, compiling (s)", "Run (s)", "Times jaxepi"]
+    header = [
+        "Solver",
+        "Tolerance",
+        "Worst relative error",
+        "First call, compiling (s)",
+        "Run (s)",
+        "Times jaxepi",
+    ]
     print(f"{count:,} scenarios. {harness.hardware()}\n")
     print(harness.markdown_table(header, [[*row, row[-1] / rows[0][-1]] for row in rows]))
 

@@ -1,4 +1,4 @@
-"""SEAIHRD scenarios by diffrax under vmap: the plain JAX way, against which jaxepi's own solver is measured."""
+"""SEAIHRD scenarios by diffrax under vmap: the plain JAX way, to measure jaxepi's solver against."""
 
 from functools import partial
 

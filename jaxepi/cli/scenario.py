@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         action="append",
         default=[],
-        help="a parameter's value, in place of the default or the file's [set] (repeatable). The main ones of "
+        help="a parameter's value, over the default or the file's [set] (repeatable). Those most used in "
         "seaihrd: delta (contact factor), p_c (testing), p_ca (tracing), t2 (doubling time), H0 (in hospital "
         "per 100,000), V (share immune), population, capacity (beds per million)",
     )

@@ -18,12 +18,13 @@ SETTINGS = ("population", "capacity")
 class CompartmentModel:
     """Compartments, the flows between them and the outcomes to report.
 
-    Each formula is text such as "beta * S * I / N", or a function whose arguments carry those names. Compartments
-    are shares of the starting population; `N` is their sum, `t` the day and `population` the number of people.
+    Each formula is text such as "beta * S * I / N", or a function whose arguments carry those names.
+    Compartments are shares of the starting population; `N` is their sum, `t` the day and `population` the
+    number of people.
 
     Args:
-        flows: the share that moves in a day, by "FROM -> TO". "-> S" is a birth and "S ->" a death. The first compartment named
-            holds the susceptibles.
+        flows: the share that moves in a day, by "FROM -> TO". "-> S" is a birth and "S ->" a death.
+            The first compartment named holds the susceptibles.
         parameters: default values.
         initial: shares on day 0. The susceptibles take the rest; others start empty.
         infected: the compartments that carry infection, from which R0 follows.

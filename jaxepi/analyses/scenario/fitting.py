@@ -72,7 +72,9 @@ def fit_counts(model: CompartmentModel, scenario: Scenario, entry: Any, level: f
         return expected_counts(model, values, seen.series, days, steps_a_day)
 
     def nll(free: dict[str, Any], _: None) -> Any:
-        return count_nll(seen.series, means_at(free), {name: jnp.exp(free[key]) for name, key in sizes.items()})
+        return count_nll(
+            seen.series, means_at(free), {name: jnp.exp(free[key]) for name, key in sizes.items()}
+        )
 
     # A size of 1 forgives a first guess that is far from the data.
     start = {name: scale.inward(scenario.get(name, 1.0)) for name, scale in every.items()}
@@ -81,7 +83,9 @@ def fit_counts(model: CompartmentModel, scenario: Scenario, entry: Any, level: f
     while True:
         fit = Model(nll).fit(start, bounds=bounds, hessian="differences", max_step=1.0)
         estimates = {name: float(scale.outward(fit.params[name])) for name, scale in every.items()}
-        found = scenario | {name: float(np.clip(estimates[name], s.low, s.high)) for name, s in scales.items()}
+        found = scenario | {
+            name: float(np.clip(estimates[name], s.low, s.high)) for name, s in scales.items()
+        }
         if fault := faults(model, as_batch(found, {}))[0]:
             raise InputError(f"The fit ran to values that make no sense: {fault} Estimate fewer parameters.")
         if (needed := steps_a_day_for(model, found, days, steps_a_day)) == steps_a_day:
@@ -91,10 +95,13 @@ def fit_counts(model: CompartmentModel, scenario: Scenario, entry: Any, level: f
     means = Program(means_at)(dict(fit.params))
     fitted = _fitted_table(seen, means, {name: estimates[key] for name, key in sizes.items()}, level)
     origin = "" if seen.start is None else f", with day 0 on {seen.start:%Y-%m-%d}"
-    notes = [*seen.notes, f"Fit to {' and '.join(seen.series)} among {scenario['population']:,.0f} people{origin}: {fit.status}. {fit.message}".strip()]
+    subject = f"{' and '.join(seen.series)} among {scenario['population']:,.0f} people{origin}"
+    notes = [*seen.notes, f"Fit to {subject}: {fit.status}. {fit.message}".strip()]
     if fit.status == Status.FAILED:
         notes.append("The scenarios use the values at which the fit stopped. Do not rely on them.")
-    return Fitted(found, {"estimates": _estimate_table(fit, every, level), "fitted": fitted}, notes, seen.counts)
+    return Fitted(
+        found, {"estimates": _estimate_table(fit, every, level), "fitted": fitted}, notes, seen.counts
+    )
 
 
 def _scale(model: CompartmentModel, scenario: Scenario, name: str) -> _Scale:
@@ -122,11 +129,17 @@ def _estimate_table(fit: Fit, scales: dict[str, _Scale], level: float) -> pd.Dat
     return table.assign(nll=float(fit.nll), status=str(fit.status), message=str(fit.message))
 
 
-def _fitted_table(seen: Observations, means: dict[str, Any], sizes: dict[str, float], level: float) -> pd.DataFrame:
+def _fitted_table(
+    seen: Observations, means: dict[str, Any], sizes: dict[str, float], level: float
+) -> pd.DataFrame:
     parts = []
     for name, series in seen.series.items():
         mean = np.asarray(means[name])
-        law = stats.nbinom(sizes[name], sizes[name] / (sizes[name] + mean)) if name in sizes else stats.poisson(mean)
+        law = (
+            stats.nbinom(sizes[name], sizes[name] / (sizes[name] + mean))
+            if name in sizes
+            else stats.poisson(mean)
+        )
         lower, upper = law.interval(level)
         dates = {} if seen.start is None else {"date": seen.start + pd.to_timedelta(series.day, "D")}
         columns = {"observed": series.count, "fitted": mean, "lower": lower, "upper": upper}

@@ -116,7 +116,7 @@ def answer(request: Request, scenario: Scenario, question: Question) -> Answer:
 
 
 def _close_in(shortfall: Any, missing: float, meeting: float, gap: float, aim: float) -> tuple[float, float]:
-    """The value between the two that just meets the target. A Newton step that leaves them becomes a bisection."""
+    """The value between the two that just meets the target. A Newton step outside them becomes a bisection."""
     value = (missing + meeting) / 2
     for _ in range(_NEWTON_STEPS):
         (here,), (slope,) = shortfall([value])

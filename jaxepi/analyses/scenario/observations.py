@@ -34,20 +34,28 @@ def observations(model: CompartmentModel, stated: dict[str, Any]) -> Observation
         if not usable.any():
             raise InputError(f"There are no counts of {name} after day 0.")
         if series.day[usable].max() > _MOST_DAYS:
-            raise InputError(f"The counts run to day {series.day.max():,}; the limit is {_MOST_DAYS:,}. Check start.")
+            raise InputError(
+                f"The counts run to day {series.day.max():,}; the limit is {_MOST_DAYS:,}. Check start."
+            )
         kept[name] = Series(*(column[usable] for column in series))
     return found._replace(series=kept)
 
 
 def _from_counts(model: CompartmentModel, stated: dict[str, Any]) -> Observations:
     options = as_table("fit.read", stated.get("read"), list(inspect.signature(read).parameters)[1:])
-    counts = read(stated["data"], **options | {key: stated[key] for key in ("place", "through") if key in stated})
+    counts = read(
+        stated["data"], **options | {key: stated[key] for key in ("place", "through") if key in stated}
+    )
     if len(counts.labels) != 1:
-        raise InputError(f'A fit takes one place, not {len(counts.labels):,}. Add place = "{counts.labels[0]}".')
+        raise InputError(
+            f'A fit takes one place, not {len(counts.labels):,}. Add place = "{counts.labels[0]}".'
+        )
     shared = [name for name in counts.streams if name in model.observed]
     wanted = stated.get("series", shared)
     if not wanted:
-        raise InputError(f"The data have none of the model's series ({', '.join(model.observed)}). Give columns.")
+        raise InputError(
+            f"The data have none of the model's series ({', '.join(model.observed)}). Give columns."
+        )
     reports, notes = {}, []
     for name in [wanted] if isinstance(wanted, str) else wanted:
         if name not in shared:
@@ -56,11 +64,15 @@ def _from_counts(model: CompartmentModel, stated: dict[str, Any]) -> Observation
         cleaned = clean_counts(stream.new, stream.span, clean=as_flag("fit.clean", stated.get("clean", True)))
         reports[name] = Series(np.arange(len(counts.dates)), cleaned.span[0], cleaned.new[0])
         if changes := [f"{kind} {size[0]:,.0f}" for kind, size in cleaned.changes.items() if size[0]]:
-            notes.append(f"Cleaned the {name} before fitting ({', '.join(changes)}); clean = false leaves them.")
+            notes.append(
+                f"Cleaned the {name} before fitting ({', '.join(changes)}); clean = false leaves them."
+            )
     first = min(np.min((s.day - s.span)[s.span > 0], initial=len(s.day)) for s in reports.values())
     start = _date(stated.get("start", counts.dates[0] + pd.Timedelta(days=int(first))))
     shift = (counts.dates[0] - start).days
-    return Observations({name: s._replace(day=s.day + shift) for name, s in reports.items()}, start, counts, notes)
+    return Observations(
+        {name: s._replace(day=s.day + shift) for name, s in reports.items()}, start, counts, notes
+    )
 
 
 def _from_columns(model: CompartmentModel, stated: dict[str, Any]) -> Observations:
@@ -82,7 +94,9 @@ def _from_columns(model: CompartmentModel, stated: dict[str, Any]) -> Observatio
         start = _date(stated.get("start", table["date"].min() - pd.Timedelta(days=span)))
         day = day + (table["date"].min() - start).days
     series = {}
-    for name, column in as_table("fit.columns", stated["columns"], [*model.observed, *model.compartments]).items():
+    for name, column in as_table(
+        "fit.columns", stated["columns"], [*model.observed, *model.compartments]
+    ).items():
         count = _numbers(table, str(column).lower())
         if (count < 0).any():
             raise InputError(f"The column '{column}' has a negative count. Leave it empty to skip it.")

@@ -29,13 +29,17 @@ from jaxepi.tables import read_config
 Tables = dict[str, pd.DataFrame]
 
 _DEFAULTS: dict[str, Any] = {
-    **{"model": "seaihrd", "days": 730, "sweep_sensitivities": False},
-    **{"draws": 1024, "level": 0.95, "seed": 0, "tolerance": 1e-6},
+    "model": "seaihrd",
+    "days": 730,
+    "sweep_sensitivities": False,
+    "draws": 1024,
+    "level": 0.95,
+    "seed": 0,
+    "tolerance": 1e-6,
     **dict.fromkeys(("set", "interventions", "scenarios", "sweep", "uncertain", "least", "fit")),
 }
 _MOST_DAYS = 36_525
 _MOST_SENSITIVITIES = 20_000_000
-_TIGHT_TOLERANCE = 1e-10
 
 
 def scenario(
@@ -60,7 +64,7 @@ def scenario(
 ) -> Result:
     """Run a compartment model, giving `outcomes`, `sensitivities`, `daily` and `parameters`.
 
-    Each option can also stand in the TOML `file`. One given here replaces the file's, except that `set` adds to it.
+    Each option can also stand in the TOML `file`. One given here replaces the file's; `set` adds to it.
 
     Args:
         model: "seaihrd" (the default), "sir", "seir" or a `CompartmentModel`.
@@ -70,10 +74,10 @@ def scenario(
         scenarios: each scenario's own values and `interventions`, by its name.
         sweep: lists of values to cross, or a table of points; gives `sweep`.
         sweep_sensitivities: also give every derivative at every point of the sweep.
-        uncertain: distributions, such as {"t2": {"uniform": [3, 5]}}; gives `intervals`, `sobol`, `bands`, `draws`.
+        uncertain: distributions, such as {"t2": {"uniform": [3, 5]}}; gives `intervals` and `sobol`.
         draws: the size of the sample of uncertain parameters, 1,024 by default.
         least: one or more inverse questions, such as {"change": "delta"}; gives `least`, and perhaps `plan`.
-        fit: {"data": counts, "estimate": [names]}; gives `estimates` and `fitted`, and runs with the estimates.
+        fit: {"data": counts, "estimate": [names]}; gives `estimates` and `fitted`, and runs with them.
         level: of intervals, 0.95 by default.
         tolerance: the relative error of a step in sweeps and draws, 1e-6 by default.
     """
@@ -82,9 +86,7 @@ def scenario(
     chosen = chosen_model(options["model"])
     horizon = as_count("days", options["days"], 1, _MOST_DAYS)
     many = Request(chosen, horizon, as_between("tolerance", options["tolerance"], 1e-12, 1e-4))
-    few = Request(
-        chosen, horizon, min(many.tolerance, _TIGHT_TOLERANCE), derivatives=True, daily=True, few=True
-    )
+    few = replace(many, derivatives=True, daily=True, few=True)
     level = as_between("level", options["level"], 0.01, 0.9999)
     solve = partial(solve_batch, scheduler=scheduler, progress=progress)
     shared = changed(chosen, chosen.defaults, options["set"], options["interventions"])
@@ -182,9 +184,8 @@ def _sweep(request: Request, stated: dict[str, Scenario], sweep: Any, solve: Any
     tables = result_tables.stacked(found)
     flagged = tables["sweep"][tables["sweep"]["status"] != "converged"]
     for status, messages in flagged.groupby("status")["message"]:
-        notes.append(
-            f"Sweep: {len(messages):,} of {len(tables['sweep']):,} points are '{status}', as in: {messages.iloc[0]}"
-        )
+        share = f"{len(messages):,} of {len(tables['sweep']):,}"
+        notes.append(f"Sweep: {share} points are '{status}', as in: {messages.iloc[0]}")
     return tables
 
 
@@ -224,7 +225,8 @@ def _least(
 
             found, plan = weekly_answer(request, stated[name], question, found)
             needed = found.reachable
-        label = f"{'' if len(stated) == 1 else f'{name}, '}{'weekly' if question.weekly else 'least'} {question.change}"
+        label = f"{'weekly' if question.weekly else 'least'} {question.change}"
+        label = label if len(stated) == 1 else f"{name}, {label}"
         label += f" ({len(rows) + 1})" if label in extended else ""
         if needed:
             extended[label] = found.scenario

@@ -81,7 +81,7 @@ def carry_through(
     level: float,
     solve: Callable[..., Solutions],
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """Tables and notes. The blocks of runs are sample A, sample B, and A with each parameter in turn from B."""
+    """Tables and notes. The runs are sample A, sample B, and A with each parameter in turn from B."""
     names, draws = list(pairs), len(next(iter(pairs.values()))[0])
     first = {name: a for name, (a, _) in pairs.items()}
     varied = {

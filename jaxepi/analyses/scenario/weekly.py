@@ -19,7 +19,7 @@ _MOST_WEEKS = 260
 def weekly_answer(
     request: Request, scenario: Scenario, question: Question, constant: Answer
 ) -> tuple[Answer, pd.DataFrame]:
-    """Starts from the best constant setting, and keeps it unless the accurate solver confirms a better plan."""
+    """Starts from the constant answer, and keeps it unless the accurate solver confirms a better plan."""
     model, name = request.model, question.change
     starts = np.arange(question.start, question.end, 7.0)
     if len(starts) > _MOST_WEEKS:
@@ -55,7 +55,9 @@ def weekly_answer(
                 efforts, achieved, remark = plan, reached, ""
             break
     if remark and not constant.reachable:
-        return constant._replace(message=f"{constant.message} No weekly plan was found either."), pd.DataFrame()
+        return constant._replace(
+            message=f"{constant.message} No weekly plan was found either."
+        ), pd.DataFrame()
 
     values: Any = control.values_of(efforts)
     mean = float(np.average(values, weights=lengths))
@@ -63,6 +65,11 @@ def weekly_answer(
         f"Changing {name} in {np.count_nonzero(efforts)} of {len(weeks)} weeks, as far as "
         f"{values[np.argmax(efforts)]:.3g} and to {mean:.4g} on average, gives {question.goal}.{remark}"
     )
-    table = {"week": np.arange(1, len(weeks) + 1), "start": starts, "end": starts + lengths, "parameter": name}
+    table = {
+        "week": np.arange(1, len(weeks) + 1),
+        "start": starts,
+        "end": starts + lengths,
+        "parameter": name,
+    }
     planned |= dict(zip(settings, map(float, values), strict=True))
     return Answer(True, mean, achieved, message, planned), pd.DataFrame(table | {"value": values})

@@ -1,7 +1,7 @@
 """Derivatives of a few outcomes with respect to everything, by running the recorded steps backwards.
 
-This is the exact derivative of the computed solution, with the model's equations differentiated by JAX. The cost does
-not grow with the number of parameters, and the sweep for a peak starts at the peak.
+This is the exact derivative of the computed solution, with the model's equations differentiated by JAX. The
+cost does not grow with the number of parameters, and the sweep for a peak starts at the peak.
 """
 
 from typing import Any, NamedTuple

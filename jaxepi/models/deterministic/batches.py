@@ -1,4 +1,4 @@
-"""Solves any number of scenarios of one model, in blocks of fixed shape so that compiled programs are reused."""
+"""Solves any number of scenarios, in blocks of fixed shape so that compiled programs are reused."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -22,6 +22,7 @@ Batch = Mapping[str, NDArray[np.float64]]
 _FEW_LANES = 4
 _MOST_STEPS = 2**19
 _POINTS = 1024
+_TIGHT_TOLERANCE = 1e-10
 # A sweep follows the infected closely only down to this share, unless they later rise again.
 _FLOOR = 1e-7
 
@@ -52,6 +53,7 @@ class _Attempt(NamedTuple):
     lanes: int
     most_steps: int
     floor: float
+    tolerance: float
 
 
 def differentiated(values: Mapping[str, Any]) -> list[str]:
@@ -82,9 +84,11 @@ def _solve_chunk(request: Request, values: Batch) -> Solutions:
     found = Solutions(messages, *(np.full((*shape, len(messages)), np.nan) for shape in shapes))
     periods = _round_up(max(period_count(values), 8 if request.few else 1))
     steps = 512 * _round_up(math.ceil(request.days / 730) + periods // 16)
-    attempts = [_Attempt(_FEW_LANES, 16 * steps, 0.0), _Attempt(1, _MOST_STEPS, 0.0)]
+    # Stability sets a stiff scenario's steps, so a tight tolerance costs it little and steadies its peak.
+    tight = min(request.tolerance, _TIGHT_TOLERANCE)
+    attempts = [_Attempt(_FEW_LANES, 16 * steps, 0.0, tight), _Attempt(1, _MOST_STEPS, 0.0, tight)]
     if not request.few:
-        attempts = [_Attempt(_lanes(), steps, _FLOOR), _Attempt(_lanes(), steps, 0.0), *attempts]
+        attempts = [_Attempt(_lanes(), steps, floor, request.tolerance) for floor in (_FLOOR, 0.0)] + attempts
     waiting = np.flatnonzero(messages == "")
     for attempt in attempts:
         if len(waiting) == 0:
@@ -120,7 +124,7 @@ def _run(request: Request, attempt: _Attempt, plan: Schedule) -> tuple[Solved, A
     program = _program(solve, request.model, **options)
 
     def block(start: Any, current: Any, edges: Any) -> tuple[Solved, Any]:
-        solved = program(start, current, edges, np.float64(request.tolerance), np.float64(attempt.floor))
+        solved = program(start, current, edges, np.float64(attempt.tolerance), np.float64(attempt.floor))
         daily = np.empty((len(request.model.compartments) + 1, 0, attempt.lanes))
         if request.daily:
             daily = _daily(request, start, current, *map(np.asarray, solved.tape))

@@ -1,4 +1,4 @@
-"""One scenario on a fixed grid, as an ordinary JAX function that optimisers can differentiate to any order."""
+"""One scenario on a fixed grid, as a JAX function that optimisers can differentiate to any order."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

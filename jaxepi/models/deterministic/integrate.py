@@ -1,8 +1,8 @@
 """Error-controlled integration of many scenarios at once, one to a lane of the last axis.
 
-Parameters are constant within a period, and steps end exactly on the periods' edges. Each lane chooses its own step
-lengths, so its result does not depend on its neighbours. A lane that rejects a step, or has finished, takes one of
-length zero.
+Parameters are constant within a period, and steps end exactly on the periods' edges. Each lane chooses its
+own step lengths, so its result does not depend on its neighbours. A lane that rejects a step, or has
+finished, takes one of length zero.
 """
 
 from functools import partial

@@ -23,7 +23,11 @@ class Series(NamedTuple):
 
 
 def expected_counts(
-    model: CompartmentModel, values: Mapping[str, Any], reports: Mapping[str, Series], days: int, steps_a_day: int
+    model: CompartmentModel,
+    values: Mapping[str, Any],
+    reports: Mapping[str, Series],
+    days: int,
+    steps_a_day: int,
 ) -> dict[str, Array]:
     path = course(model, values, days, steps_a_day)
     means = {}

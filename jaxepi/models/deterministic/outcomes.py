@@ -1,4 +1,4 @@
-"""The compiled kernel of a batch of scenarios: outcomes, the peak between steps, and all their derivatives."""
+"""The kernel for a batch of scenarios: outcomes, the peak between steps, and all their derivatives."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -138,7 +138,7 @@ def _locate_peak(model: CompartmentModel, peak: Peak, coefficients: Values) -> t
 def _peak_gradients(
     model: CompartmentModel, peak: Peak, state: Array, day: Array, coefficients: Values
 ) -> tuple[Array, Values, Array]:
-    """Gradients of (peak, peak day) in the state and coefficients there, and in the edge that a peak may sit on.
+    """Gradients of (peak, peak day) in the state and coefficients there, and in any edge that it sits on.
 
     Where the load turns, its rise is zero, and the day moves so as to keep it zero.
     """

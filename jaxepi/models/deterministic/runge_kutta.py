@@ -1,7 +1,7 @@
 """One step of Dormand and Prince's fifth-order method, and its transpose. States are [compartment, lane].
 
-The stages are a loop, with slopes written a row at a time. Given them unrolled, XLA computes the whole step afresh
-for every array that depends on it: twenty times the arithmetic.
+The stages are a loop, with slopes written a row at a time. Given them unrolled, XLA computes the whole step
+afresh for every array that depends on it: twenty times the arithmetic.
 """
 
 from collections.abc import Callable, Sequence

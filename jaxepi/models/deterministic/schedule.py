@@ -1,7 +1,8 @@
 """Interventions as periods of constant parameters. The same code serves NumPy and JAX arrays.
 
-An intervention NAME is described by the values `NAME.start`, `NAME.PARAMETER` for each parameter that it sets, and
-perhaps `NAME.end` or `NAME.duration`. Where two set the same parameter, the one that began later holds.
+An intervention NAME is described by the values `NAME.start`, `NAME.PARAMETER` for each parameter that it
+sets, and perhaps `NAME.end` or `NAME.duration`. Where two set the same parameter, the one that began later
+holds.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The least effort, week by week, that keeps the load under a ceiling: an augmented Lagrangian with L-BFGS."""
+"""The least effort, week by week, that meets a target: an augmented Lagrangian with L-BFGS."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -25,7 +25,7 @@ _LARGEST_MOVE = 0.3
 
 
 class Control(NamedTuple):
-    """A scenario in which each of `settings`, lasting `lengths` days, lies between `present` and `furthest`."""
+    """A scenario whose `settings`, lasting `lengths` days, each lie between `present` and `furthest`."""
 
     model: CompartmentModel
     scenario: dict[str, float]
@@ -62,7 +62,7 @@ def excess_over(control: Control, outcome: str, target: float, sign: int) -> Cal
 
 
 def ever_safer_plans(control: Control, outcome: str, target: float, sign: int, guess: Any) -> Iterator[Any]:
-    """Efforts from 0 to 1 with the least sum over the days, each aimed further inside the target than the last.
+    """Efforts from 0 to 1 with the least sum over the days, each aimed further inside the target.
 
     The load is held down only at grid points, so the caller takes the first that an accurate solver confirms.
     An effort is the squared sine of a free angle, which lets it settle exactly on either bound.
@@ -82,22 +82,26 @@ def ever_safer_plans(control: Control, outcome: str, target: float, sign: int, g
 
 
 def lagrangian(excess: Callable[[Array], Array], lengths: NDArray[np.float64]) -> Callable[..., Any]:
-    """A function of the round's settings and the angles, giving the cost, its gradient and new multipliers."""
+    """A function of a round's settings and the angles: the cost, its gradient and new multipliers."""
 
     def cost(angles: Array, multipliers: Array, penalty: Array, margin: Array) -> tuple[Array, Array]:
         efforts = jnp.sin(angles) ** 2
         pressure = jnp.maximum(multipliers + penalty * (excess(efforts) + margin), 0)
         return lengths @ efforts + pressure @ pressure / (2 * penalty), pressure
 
-    def evaluate(multipliers: Array, penalty: Array, margin: Array, angles: Array) -> tuple[Array, Array, Array]:
-        (value, pressure), gradient = jax.value_and_grad(cost, has_aux=True)(angles, multipliers, penalty, margin)
+    def evaluate(
+        multipliers: Array, penalty: Array, margin: Array, angles: Array
+    ) -> tuple[Array, Array, Array]:
+        (value, pressure), gradient = jax.value_and_grad(cost, has_aux=True)(
+            angles, multipliers, penalty, margin
+        )
         return value, gradient, pressure
 
     return evaluate
 
 
 def _descend(cost: Callable[..., Any], turn: Callable[..., Any], blank: Any, angles: Any) -> Any:
-    """L-BFGS with backtracking. The search is outside JAX, so that the model is compiled once and not thrice."""
+    """L-BFGS with backtracking. The search is outside JAX, so that the model is compiled only once."""
     value, gradient = map(np.asarray, cost(angles)[:2])
     memory = blank
     for _ in range(_MOST_ITERATIONS):
