@@ -22,7 +22,7 @@ def as_table(name: str, entry: Any, known: Collection[str] | None = None) -> dic
 
 def flattened(name: str, entry: Any, leaves: Collection[str] = ()) -> dict[str, Any]:
     """TOML reads `lockdown.start = 3` as a table within a table. One with any of `leaves` is a value."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in as_table(name, entry).items():
         if isinstance(value, Mapping) and not any(leaf in value for leaf in leaves):
             flat |= {f"{key}.{inner}": item for inner, item in value.items()}

@@ -81,7 +81,7 @@ def fit_counts(model: CompartmentModel, scenario: Scenario, entry: Any, level: f
     bounds = {name: (scale.inward(scale.low), scale.inward(scale.high)) for name, scale in every.items()}
     steps_a_day = steps_a_day_for(model, scenario, days)
     while True:
-        fit = Model(nll).fit(start, bounds=bounds, hessian="differences", max_step=1.0)
+        fit = Model(nll).fit(start, bounds=bounds, max_step=1.0)
         estimates = {name: float(scale.outward(fit.params[name])) for name, scale in every.items()}
         found = scenario | {
             name: float(np.clip(estimates[name], s.low, s.high)) for name, s in scales.items()

@@ -109,14 +109,13 @@ def answer(request: Request, scenario: Scenario, question: Question) -> Answer:
         return verdict(True, value, gap, f"{question.change} = {value:.6g} gives {question.goal}.")
     best = np.argmin(np.nan_to_num(gaps, nan=np.inf))
     closest = verdict(False, scans.flat[best], gaps.flat[best], "")
-    return closest._replace(
-        message=f"No value of {question.change} from {scans.min():g} to {scans.max():g} gives {question.goal}. "
-        f"The closest is {closest.achieved:,.6g}, at {closest.value:.6g}."
-    )
+    searched = f"{question.change} from {scans.min():g} to {scans.max():g}"
+    nearest = f"The closest is {closest.achieved:,.6g}, at {closest.value:.6g}."
+    return closest._replace(message=f"No value of {searched} gives {question.goal}. {nearest}")
 
 
 def _close_in(shortfall: Any, missing: float, meeting: float, gap: float, aim: float) -> tuple[float, float]:
-    """The value between the two that just meets the target. A Newton step outside them becomes a bisection."""
+    """The value between the two that just meets the target. A Newton step outside them is bisected."""
     value = (missing + meeting) / 2
     for _ in range(_NEWTON_STEPS):
         (here,), (slope,) = shortfall([value])

@@ -92,7 +92,12 @@ def scenario(
     shared = changed(chosen, chosen.defaults, options["set"], options["interventions"])
     stated = side_by_side(chosen, shared, options["scenarios"])
     tables: Tables = {}
-    notes: list[str] = []
+    notes = [
+        f"{name} keeps its own {key} = {values[key]:g}, and not the value that was set for all."
+        for key in flattened("set", set)
+        for name, values in stated.items()
+        if values[key] != shared[key]
+    ]
     inputs, counts = [file], None
 
     if options["fit"] is not None:
@@ -100,7 +105,7 @@ def scenario(
 
         fitted = fit_counts(chosen, shared, options["fit"], level)
         stated = side_by_side(chosen, fitted.scenario, options["scenarios"])
-        tables, notes, counts = fitted.tables, fitted.notes, fitted.counts
+        tables, notes, counts = fitted.tables, notes + fitted.notes, fitted.counts
         inputs.append(None if counts else options["fit"]["data"])
     if options["sweep"] is not None:
         wanted = as_flag("sweep_sensitivities", options["sweep_sensitivities"])
@@ -139,7 +144,7 @@ def _with_file(file: Any, given: dict[str, Any]) -> dict[str, Any]:
     as_table("scenario file", stated, _DEFAULTS)
     for table, key in ((stated, "sweep"), (stated.get("fit"), "data")):
         if isinstance(table, dict) and isinstance(table.get(key), str | list):
-            table[key] = _beside(Path(file).parent, table[key])
+            table[key] = _beside(Path(str(file)).parent, table[key])
     settings = flattened("set", stated.get("set")) | flattened("set", given.get("set"))
     return _DEFAULTS | stated | given | {"set": settings}
 
@@ -216,7 +221,9 @@ def _least(
     """The answers, and the scenarios with one more for each answer that needs a change."""
     entries = least if isinstance(least, list | tuple) else [least]
     asked = [(name, read_question(request, stated[name], entry)) for name in stated for entry in entries]
-    rows, plans, extended = [], {}, dict(stated)
+    rows: list[dict[str, Any]] = []
+    plans: dict[str, Tables] = {}
+    extended = dict(stated)
     for name, question in asked:
         found, plan = answer(request, stated[name], question), None
         needed = found.reachable and found.value != stated[name][question.change]

@@ -99,6 +99,6 @@ def _mix(weights: Any, terms: Array) -> Array:
 
 def _write_rows(stages: Array, index: Array, rows: Sequence[Array]) -> Array:
     for row, values in enumerate(rows):
-        corner = (index, row, *[0] * values.ndim)
+        corner: list[Any] = [index, row, *[0] * values.ndim]
         stages = lax.dynamic_update_slice(stages, values[None, None], corner, allow_negative_indices=False)
     return stages

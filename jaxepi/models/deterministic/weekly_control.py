@@ -87,7 +87,7 @@ def lagrangian(excess: Callable[[Array], Array], lengths: NDArray[np.float64]) -
     def cost(angles: Array, multipliers: Array, penalty: Array, margin: Array) -> tuple[Array, Array]:
         efforts = jnp.sin(angles) ** 2
         pressure = jnp.maximum(multipliers + penalty * (excess(efforts) + margin), 0)
-        return lengths @ efforts + pressure @ pressure / (2 * penalty), pressure
+        return efforts @ lengths + pressure @ pressure / (2 * penalty), pressure
 
     def evaluate(
         multipliers: Array, penalty: Array, margin: Array, angles: Array
