@@ -18,7 +18,7 @@ parser.add_argument("population", help="a file of populations")
 parser.add_argument("--out", type=Path, default=Path("results/ohio"))
 args = parser.parse_args()
 
-counts = jaxepi.read(args.source, place="Ohio", through="2021-02-22", population=args.population)
+counts = jaxepi.read(args.source, place="Ohio", through="2021-01-31", population=args.population)
 args.out.mkdir(parents=True, exist_ok=True)
 for method in ("spline", "convolution"):
     result = jaxepi.growth(

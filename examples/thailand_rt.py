@@ -1,6 +1,6 @@
 """Thailand's Rt and deaths per case, from Johns Hopkins CSSE's global files (CC BY 4.0).
 
-    python examples/thailand_rt.py time_series_covid19_confirmed_global.csv time_series_covid19_deaths_global.csv
+    python examples/thailand_rt.py time_series_covid19_{confirmed,deaths}_global.csv
 
 The one-day window and four-day lag are those of the Ramathibodi Hospital estimates of 2021. The smooth
 method beside them shows how much of their day-to-day movement is noise.

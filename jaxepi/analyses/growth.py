@@ -1,4 +1,4 @@
-"""`jaxepi.growth`: the daily growth rate of infections, read from deaths, and what goes with it across places."""
+"""`jaxepi.growth`: the growth rate of infections, read from deaths, and its regression across places."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -87,8 +87,16 @@ def growth(
         tables["groups"] = _daily_table(Counts(names, [], counts.dates), summed, of_groups, lag)
 
     options = {
-        "method": method, "delay_mean": delay_mean, "delay_sd": delay_sd, "df": df, "clean": clean,
-        "start": start, "end": end, "summary": summary, "level": level, "group": group,
+        "method": method,
+        "delay_mean": delay_mean,
+        "delay_sd": delay_sd,
+        "df": df,
+        "clean": clean,
+        "start": start,
+        "end": end,
+        "summary": summary,
+        "level": level,
+        "group": group,
         "terms": [] if design is None else list(design.terms.columns),
     }
     return Result.of("growth", tables, options=options, counts=counts, inputs=[covariates], notes=notes)

@@ -1,4 +1,4 @@
-"""The two methods of `growth` on a chunk of places. Day t of every array is the day that deaths are reported."""
+"""The two methods of `growth` on a chunk of places. Arrays go by the day that deaths are reported."""
 
 from dataclasses import dataclass
 
@@ -63,7 +63,7 @@ def by_convolution(settings: Settings, streams: dict[str, Stream]) -> Estimates:
         streams["deaths"].new, streams["deaths"].span, clean=settings.clean, idle_days=True
     )
     verdict, deaths = _verdicts(cleaned.new, cleaned.span), spread_reports(cleaned.new, cleaned.span)
-    places, days = deaths.shape
+    days = deaths.shape[1]
     leave, extra_days = model.delay_chain(settings.delay_mean, settings.delay_sd)
     # The model starts well before the data, so that its first deaths have infections to come from.
     lead = settings.lag - extra_days

@@ -75,7 +75,7 @@ def regress(design: Design, estimate: Floats, se: Floats, level: float) -> dict[
             columns |= {f"{term}[{name}]": (values == name).to_numpy(float) for name in levels[term][1:]}
     if used.sum() <= len(columns):
         raise InputError(
-            f"The regression has {len(columns)} coefficients, but only {used.sum()} places have both a growth "
+            f"The regression has {len(columns)} coefficients, but only {used.sum()} places have a growth "
             "estimate in the window and every covariate. Use more places or fewer terms."
         )
     matrix = np.column_stack(list(columns.values()))

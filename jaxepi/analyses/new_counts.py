@@ -73,7 +73,7 @@ def over_places(
     scheduler: str | None,
     progress: bool,
 ) -> Estimates:
-    """Estimate a chunk of places at a time. Methods that are not `compiled` are over before JAX could load."""
+    """Estimate a chunk of places at a time. A method that is not `compiled` ends before JAX could load."""
     started = np.maximum.accumulate(next(iter(streams.values())).new > 0, axis=1)
 
     def chunk(rows: NDArray) -> dict[str, Stream]:

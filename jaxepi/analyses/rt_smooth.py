@@ -15,6 +15,7 @@ from jaxepi.tables.cleaning import Cleaned, clean_counts
 from jaxepi.tables.counts import Stream
 from jaxepi.tables.gaps import Floats, centred_mean, fill_missing, next_day, spread_reports, trailing_sum
 
+_NOISES = ("sigma", "dispersion", "clustering")
 _FEWEST = {"cases": 10, "deaths": 3}
 _FEWEST_DAYS, _FEWEST_REPORTS = 8, 3
 _LEAST_EXPOSURE = 0.1  # a case that comes with less than this to explain it came from elsewhere
@@ -72,8 +73,7 @@ def estimate(settings: Settings, streams: dict[str, Stream]) -> Estimates:
         outlook = renewal_forecast.Outlook(
             np.nan_to_num(fit["log_ratio"][:, -1]) + np.log(overall),
             np.nan_to_num(se[:, -1], nan=0.5),
-            np.exp(np.nan_to_num(fit["log_sigma"], nan=params["log_sigma"])),
-            np.exp(np.nan_to_num(fit["log_size"], nan=params["log_size"])),
+            *(np.exp(np.nan_to_num(fit[f"log_{name}"], nan=params[f"log_{name}"])) for name in _NOISES),
             cases,
             *_reporting_risks(streams[settings.outcome], outcome),
         )
@@ -85,10 +85,7 @@ def estimate(settings: Settings, streams: dict[str, Stream]) -> Estimates:
     columns["mostly_prior"] = np.maximum(nearby_counts, nearby_expected) < _INFORMATIVE_COUNT
     columns["fitted"] = fitted * outcome.weekday
     keep = ~np.isnan(log_ratio) & (next_day(streams[settings.outcome].span > 0) < days)
-    noise_levels = {
-        "sigma": np.exp(fit["log_sigma"]),
-        "dispersion": np.exp(-fit["log_size"]) * (not settings.poisson),
-    }
+    noise_levels = {name: np.exp(fit[f"log_{name}"]).round(9) for name in _NOISES}
     return Estimates(verdict | noise_levels | outcome.cleaned.changes, columns, keep, forecast)
 
 
@@ -107,7 +104,8 @@ def _first_day(daily_cases: Floats, interval: Interval) -> NDArray:
     places, days = daily_cases.shape
     opening = (~np.isnan(daily_cases)).argmax(axis=1)
     warm_up = np.minimum(np.searchsorted(np.cumsum(interval.weights), _WARM_UP_WEIGHT), (days - opening) // 2)
-    mid_epidemic = daily_cases[np.arange(places), opening] > 1
+    first = (np.arange(places), opening)
+    mid_epidemic = (daily_cases[first] > 0) & (centred_mean(daily_cases, 7)[first] > 2)
     return np.where(mid_epidemic, opening + warm_up, (daily_cases > 0).argmax(axis=1))
 
 

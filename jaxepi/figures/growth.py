@@ -70,7 +70,7 @@ def regression(result: Result, *, term: str | None = None) -> Figure:
 def _overlaid(result: Result, curves: list[tuple[str, pd.DataFrame]]) -> Figure:
     figure, (panel,) = style.new_figure()
     _draw_curves(panel, result, curves)
-    figure.legend(frameon=False, loc="outside lower center", ncols=4)
+    figure.legend(frameon=False, loc="outside upper center", ncols=4)
     return figure
 
 

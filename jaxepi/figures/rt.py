@@ -25,7 +25,7 @@ def estimate(result: Result, *, place: Names = None) -> Figure:
         shade = {"transform": top.get_xaxis_transform(), "color": style.GREY, "alpha": 0.15, "linewidth": 0}
         top.fill_between(daily["date"], 0, 1, where=daily["mostly_prior"], label="mostly prior", **shade)
     _ratio_axis(top, result, daily)
-    top.legend(frameon=False, loc="upper right", ncols=2)
+    top.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     draw_counts(bottom, daily, _outcome(result))
     return figure
 
@@ -40,7 +40,7 @@ def compare(result: Result, *, place: Names = None) -> Figure:
         panel.plot(daily["date"], median, label=style.escape(each.label), **style.line_style(index))
     _ratio_axis(panel, result, pd.concat(tables))
     style.date_axis(panel)
-    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    figure.legend(frameon=False, loc="outside upper center", ncols=3)
     return figure
 
 
@@ -67,7 +67,7 @@ def forecast(result: Result, *, place: Names = None) -> Figure:
     panel.set(ylabel=f"{_outcome(result).capitalize()} in the week ending", ylim=(0, None))
     panel.yaxis.set_major_formatter(style.plain_numbers())
     style.date_axis(panel)
-    figure.legend(frameon=False, loc="outside lower center", ncols=4)
+    panel.legend(frameon=False, loc="best")
     return figure
 
 

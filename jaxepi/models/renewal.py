@@ -1,9 +1,13 @@
 """The smooth renewal model, for Rt and for deaths per case.
 
-    count_t ~ NegativeBinomial(ratio_t * exposure_t * weekday_t, size)
+    count_t ~ NegativeBinomial(ratio_t * exposure_t * weekday_t, size_t)
+    1 / size_t = dispersion + clustering / exposure_t
     log ratio_t - log ratio_{t-1} = momentum * (the change before) - pull + N(0, ((1 - momentum) sigma)^2)
 
-So sigma is the daily SD of the random walk that log ratio follows over long times, and momentum says
+Dispersion is noise in proportion to the count, as from reporting; clustering is cases arriving in lumps,
+which matters at small counts and averages out at large ones.
+
+Sigma is the daily SD of the random walk that log ratio follows over long times, and momentum says
 whether it moves in steps (0) or in curves (near 1). The slight pull towards ratio 1 keeps the estimate
 bounded through months without a case.
 """
@@ -18,13 +22,15 @@ from jaxepi.laplace import StateSpaceModel, densities
 
 _PULL = 0.01
 _FIRST_SD = 1.0
-_POISSON_LOG_SIZE = 25.0
+_NOISE = ("log_dispersion", "log_clustering")
+_POISSON_LOG_NOISE = -25.0
 
 # Weak normal priors (mean, SD), which decide only where a place has few counts.
 PRIORS = {
     "log_sigma": (np.log(0.05), 0.7),
     "logit_momentum": (-0.5, 1.5),
-    "log_size": (np.log(10.0), 2.0),
+    "log_dispersion": (np.log(0.05), 2.0),
+    "log_clustering": (np.log(0.3), 2.0),
 }
 
 
@@ -44,7 +50,9 @@ def step(params: Any, state: State, log_ratio: Any, row: Any) -> tuple[State, An
         densities.normal(change, expected_change, shock_sd),
     )
 
-    mean, size = jnp.exp(log_ratio) * row["exposure"], jnp.exp(params["log_size"]) * row["days"]
+    mean = jnp.exp(log_ratio) * row["exposure"]
+    dispersion, clustering = (jnp.exp(params[name]) for name in _NOISE)
+    size = 1 / (dispersion / row["days"] + clustering / row["exposure"])
     observation = densities.if_observed(
         row["count"], lambda count: densities.negative_binomial(count, mean, size)
     )
@@ -58,7 +66,7 @@ def initial_state(params: Any, first_row: Any) -> State:
 def prior(params: Any, first_row: Any) -> Any:
     width = first_row["prior_width"]
     terms = {name: densities.normal(params[name], mean, sd * width) for name, (mean, sd) in PRIORS.items()}
-    return terms["log_sigma"] + terms["logit_momentum"] + first_row["overdispersed"] * terms["log_size"]
+    return sum(term * first_row["overdispersed"] if name in _NOISE else term for name, term in terms.items())
 
 
 MODEL = StateSpaceModel(step, initial_state, prior=prior, name="renewal")
@@ -67,4 +75,5 @@ MODEL = StateSpaceModel(step, initial_state, prior=prior, name="renewal")
 def starting_values(*, poisson: bool) -> tuple[dict[str, float], dict[str, bool]]:
     """Parameters, and those of them that stay fixed."""
     params = {name: float(mean) for name, (mean, _) in PRIORS.items()}
-    return (params | {"log_size": _POISSON_LOG_SIZE}, {"log_size": True}) if poisson else (params, {})
+    fixed = dict.fromkeys(_NOISE if poisson else (), True)
+    return params | dict.fromkeys(fixed, _POISSON_LOG_NOISE), fixed

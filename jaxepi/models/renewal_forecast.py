@@ -13,6 +13,7 @@ from jaxepi.models.intervals import Floats, lag_matrix
 
 QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
 
+_SHOCK_HALF_LIFE = 21.0  # days; a change in Rt is not for ever
 _TAIL_DF = 4
 _LARGEST_RT = 3.0
 _WIDEST_RISE = np.log(8.0)  # of any quantile over the median, apart from counting noise
@@ -24,7 +25,8 @@ class Outlook(NamedTuple):
     log_ratio: Floats
     log_ratio_se: Floats
     sigma: Floats
-    size: Floats
+    dispersion: Floats
+    clustering: Floats
     cases: Floats  # [place, day], without weekday effects
     irregularity: Floats  # variance that late, lumped and revised reports add to a log weekly total
     silence: Floats  # chance that a week brings no report at all
@@ -57,12 +59,12 @@ def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     # The damping is a guess, so the path on which Rt stays where it is lies one SD from the median.
     undamped = (elasticity * (outlook.log_ratio.clip(-1, 1)[:, None] - np.log(ratio))[:, None, :]).sum(axis=2)
     variance = (
-        _drift_variance(outlook, elasticity, lag_matrix(persistence / persistence[0], days))
+        _drift_variance(outlook, elasticity)
         + undamped**2
-        + (elasticity**2).sum(axis=2) / outlook.size[:, None]
+        + (elasticity**2).sum(axis=2) * outlook.dispersion[:, None]
     )
     chance = (influence * elasticity).sum(axis=2).clip(1)
-    return _count_quantiles(median, variance, chance, outlook.silence)
+    return _count_quantiles(median, variance, chance, outlook)
 
 
 def death_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
@@ -74,13 +76,9 @@ def death_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     exposure = np.maximum((from_past + from_future) @ in_week.T, 1e-9)
     elasticity = in_week * (from_past + from_future)[:, None, :] / exposure[:, :, None]
     unseen = from_future @ in_week.T / exposure  # cases still to come, known to within a factor of about 1.6
-    variance = (
-        _drift_variance(outlook, elasticity, lag_matrix(np.ones(days), days))
-        + (0.5 * unseen) ** 2
-        + 1 / (7 * outlook.size[:, None])
-    )
+    variance = _drift_variance(outlook, elasticity) + (0.5 * unseen) ** 2 + outlook.dispersion[:, None] / 7
     median = np.exp(outlook.log_ratio)[:, None] * exposure
-    return _count_quantiles(median, variance, np.ones_like(variance), outlook.silence)
+    return _count_quantiles(median, variance, np.ones_like(variance), outlook)
 
 
 def _split_exposure(cases: Floats, weights: Floats, days: int) -> tuple[Floats, Floats]:
@@ -90,9 +88,10 @@ def _split_exposure(cases: Floats, weights: Floats, days: int) -> tuple[Floats, 
     return cases @ matrix[:past, past:], matrix[past:, past:]
 
 
-def _drift_variance(outlook: Outlook, elasticity: Floats, carried: Floats) -> Floats:
+def _drift_variance(outlook: Outlook, elasticity: Floats) -> Floats:
     """Variance of a log weekly total from today's ratio, its shocks to come, and irregular reporting."""
-    per_shock = elasticity @ carried.T
+    days = elasticity.shape[2]
+    per_shock = elasticity @ lag_matrix(0.5 ** (np.arange(days) / _SHOCK_HALF_LIFE), days).T
     return (
         (outlook.log_ratio_se[:, None] * per_shock[:, :, 0]) ** 2
         + outlook.sigma[:, None] ** 2 * (per_shock**2).sum(axis=2)
@@ -100,9 +99,10 @@ def _drift_variance(outlook: Outlook, elasticity: Floats, carried: Floats) -> Fl
     )
 
 
-def _count_quantiles(median: Floats, variance: Floats, chance: Floats, silence: Floats) -> Floats:
+def _count_quantiles(median: Floats, variance: Floats, chance: Floats, outlook: Outlook) -> Floats:
     """Student t quantiles on the scale where a variance of `chance` m + `variance` m^2 is constant."""
-    if_reported = (QUANTILES - silence[:, None, None]) / (1 - silence[:, None, None])
+    chance, silence = chance * (1 + outlook.clustering[:, None]), outlook.silence[:, None, None]
+    if_reported = (QUANTILES - silence) / (1 - silence)
     score = stdtrit(_TAIL_DF, if_reported.clip(1e-9)) * np.sqrt((_TAIL_DF - 2) / _TAIL_DF)
     median, sd, chance = median[..., None], np.sqrt(variance)[..., None] + 1e-6, chance[..., None]
     rise = sd * score

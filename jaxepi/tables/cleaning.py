@@ -14,6 +14,7 @@ from jaxepi.tables.gaps import Floats, next_day, previous_day, trailing_sum
 CHANGES = ("retracted", "frozen_days", "backlog", "opening")
 
 _NEARBY = np.r_[-7:0, 1:8]
+_WEEKS = (0, 7, 14, 21, 28)
 _FROZEN_DAYS, _FROZEN_EXPECTED = 7, 20.0
 _IDLE_EXPECTED = 5.0
 _BACKLOG_RATIO, _BACKLOG_SMALLEST, _BACKLOG_NEIGHBOURS = 4.0, 20.0, 3
@@ -68,7 +69,7 @@ def _cancel_falls(new: Floats) -> None:
 
 
 def _set_aside_opening_totals(new: Floats) -> Floats:
-    """A first report that dwarfs the week after it is the total of days before the series, and fits on none."""
+    """A first report that dwarfs the week after it is the total of days before the series."""
     rows, day = np.arange(len(new)), (~np.isnan(new)).argmax(axis=1)
     first, after = np.nan_to_num(new[rows, day]), np.nansum(_nearby(new, rows, day), axis=1)
     is_opening = (first >= _BACKLOG_SMALLEST) & (after > 0) & (first > _BACKLOG_RATIO * after)
@@ -88,22 +89,25 @@ def _reopen_frozen_runs(new: Floats, span: NDArray, idle_days: bool) -> NDArray[
     zero_days = np.cumsum(np.where(new == 0, span, 0), axis=1)
     length = zero_days[rows, end - 1] - zero_days[rows, start]
 
-    # The quieter of the two weeks before sets the pace, so that the end of a burst is not a freeze.
+    # The pace is last week's, unless the weeks before were quieter: the end of a burst is not a freeze.
     weekly = trailing_sum(np.nan_to_num(new), 7)
-    pace = np.minimum(weekly[rows, start], np.where(start >= 7, weekly[rows, start - 7], 0.0)) / 7
+    weeks = np.array([np.where(start >= back, weekly[rows, (start - back).clip(0)], 0) for back in _WEEKS])
+    pace = np.minimum(weeks[0], np.maximum(weeks[1], weeks[1:].mean(axis=0))) / 7
     long = length >= _FROZEN_DAYS
-    frozen = long & (pace * length >= _FROZEN_EXPECTED) & (pace >= 1)
+    # After a long run, a report of ordinary size has not caught up, and the run stays missing.
+    following = new[rows, np.minimum(end, days - 1)]
+    covers = (end < days) & (~long | (following >= pace * np.sqrt(length)))
+    # Without a catching up the epidemic may simply have faded, so only the run's first week is evidence.
+    expected = pace * np.where(covers, length, _FROZEN_DAYS)
+    frozen = long & (expected >= _FROZEN_EXPECTED) & (pace >= 1)
     if idle_days:
         frozen |= ~long & (pace * length >= _IDLE_EXPECTED)
-    rows, start, end, length, pace, long = (a[frozen] for a in (rows, start, end, length, pace, long))
+    rows, start, end, covers = (values[frozen] for values in (rows, start, end, covers))
 
     marked = np.zeros_like(rises)
     marked[rows, start] = True
     reopened = np.take_along_axis(marked, np.maximum(before, 0), axis=1) & (before >= 0) & (new == 0)
     new[reopened] = np.nan
-    # After a long run, a report of ordinary size has not caught up, and the run stays missing.
-    following = new[rows, np.minimum(end, days - 1)]
-    covers = (end < days) & (~long | (following >= pace * np.sqrt(length)))
     rows, start, end = rows[covers], start[covers], end[covers]
     span[rows, end] = end - start
     frozen_days = np.where(reopened, span, 0).sum(axis=1)
@@ -117,6 +121,9 @@ def _spread_backlogs(new: Floats, span: NDArray) -> Floats:
     yesterday = np.nan_to_num(np.roll(rate, 1, axis=1))
     rows, day = np.nonzero((new >= _BACKLOG_SMALLEST) & (rate > _BACKLOG_RATIO * yesterday))
     nearby = _nearby(rate, rows, day)
+    # Backlogs are often released on one weekday, so where other days report too, its twins excuse nothing.
+    reports_daily = (nearby > 0).sum(axis=1) >= 0.8 * (~np.isnan(nearby)).sum(axis=1)
+    nearby[np.ix_(reports_daily, np.abs(_NEARBY) == 7)] = np.nan
     reports = (~np.isnan(nearby)).sum(axis=1)
     nearby = np.nan_to_num(nearby)
     usual = nearby.sum(axis=1) / np.maximum(reports, 1) * span[rows, day]

@@ -1,0 +1,192 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from simulated_epidemics import as_table, at_rows, overdispersed, renewal_cases, serial_weights, true_rt
+
+import jaxepi
+from jaxepi.batch import Program
+from jaxepi.models import renewal
+
+DAYS = 120
+
+
+def epidemics(shape, places=48, days=DAYS, **options):
+    rng = np.random.default_rng(1)
+    truth = true_rt(shape, places, days, rng)
+    return truth, renewal_cases(truth, rng, **options)
+
+
+def error(truth, daily):
+    daily = daily[daily["date"] > "2021-01-24"]  # past the days that cori overestimates for want of a history
+    return np.sqrt(np.mean((daily["mean"] - at_rows(truth, daily)) ** 2))
+
+
+def coverage(truth, daily):
+    return pd.Series(at_rows(truth, daily), daily.index).between(daily["lower"], daily["upper"]).mean()
+
+
+@pytest.mark.parametrize("noise", ["transmission", "reporting"])
+def test_it_beats_cori_and_covers_the_truth(noise):
+    covered = []
+    for shape in ("steps", "slow"):
+        truth, cases = epidemics(shape, noise=noise)
+        smooth, cori = (jaxepi.rt(as_table(new_cases=cases), method=m).daily for m in ("smooth", "cori"))
+        covered.append(coverage(truth, smooth))
+        print(f"{noise}, {shape}: {error(truth, smooth):.3f} ({error(truth, cori):.3f}), {covered[-1]:.1%}")
+        assert error(truth, smooth) < 0.8 * error(truth, cori)
+    assert 0.90 <= np.mean(covered) <= 0.98
+
+
+def test_the_marginal_likelihood_is_a_dense_laplace_approximation():
+    days, sigma, momentum, dispersion, clustering = 12, 0.1, 0.6, 0.08, 0.5
+    exposure = np.linspace(10, 40, days)
+    count = np.random.default_rng(0).poisson(1.2 * exposure).astype(float)
+    count[5] = np.nan
+    size, seen = 1 / (dispersion + clustering / exposure), ~np.isnan(count)
+    shocks = np.eye(days) - (1 + momentum - 0.01 * (1 - momentum)) * np.eye(days, k=-1)
+    shocks += momentum * np.eye(days, k=-2)
+    shocks[1, 0] += momentum
+    sd = np.r_[1.0, np.full(days - 1, (1 - momentum) * sigma)]
+
+    def joint(u):
+        counts = stats.nbinom.logpmf(count, size, size / (size + exposure * np.exp(u)))
+        return -stats.norm.logpdf(shocks @ u, 0, sd).sum() - counts[seen].sum()
+
+    mode = optimize.minimize(joint, np.zeros(days), method="BFGS", jac="3-point", tol=1e-9)
+    mean = exposure * np.exp(mode.x)
+    curvature = np.nan_to_num(size * mean * (count + size) / (size + mean) ** 2)
+    hessian = shocks.T @ (shocks / sd[:, None] ** 2) + np.diag(curvature)
+    values = np.log([sigma, momentum / (1 - momentum), dispersion, clustering])
+    params = dict(zip(renewal.PRIORS, values, strict=True))
+    prior = -sum(stats.norm.logpdf(params[name], *moments) for name, moments in renewal.PRIORS.items())
+    rows = {"count": count, "exposure": exposure, "first": np.arange(days) == 0}
+    rows |= dict.fromkeys(("days", "prior_width", "overdispersed"), np.ones(days))
+    expected = mode.fun + np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2 + prior
+    assert renewal.MODEL.marginal_nll(params, rows) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "reports", ["weekly", "weekly totals in a daily file", "missing days", "no weekends"]
+)
+def test_sparse_reports_give_the_same_curve(reports):
+    truth, cases = epidemics("slow", places=16, days=119, seeds=200)
+    totals = cases.cumsum(axis=1)
+    day = np.arange(119)
+    table = {
+        "weekly": lambda: as_table(total_cases=totals)[6::7],
+        "weekly totals in a daily file": lambda: as_table(total_cases=totals[:, day - day % 7]),
+        "missing days": lambda: as_table(new_cases=cases).sample(frac=0.7, random_state=0),
+        "no weekends": lambda: as_table(total_cases=totals[:, day - (day % 7 - 4).clip(0)]),
+    }[reports]()
+    daily = jaxepi.rt(table).daily
+    assert error(truth, daily) < 0.1 and coverage(truth, daily) > 0.85
+
+
+def test_imported_cases_are_not_taken_for_transmission():
+    rng = np.random.default_rng(0)
+    imported, cases, weights = rng.poisson(30, DAYS), np.zeros(DAYS), serial_weights(DAYS)
+    for day in range(DAYS):
+        cases[day] = imported[day] + rng.poisson(0.5 * cases[:day] @ weights[day:0:-1])
+    counts = jaxepi.read(as_table(cases=cases, imported=imported), counts="new", imported_column="imported")
+    daily = jaxepi.rt(counts).daily
+    assert daily["median"].mean() == pytest.approx(0.5, abs=0.03)
+    assert daily["probability_above_one"].max() < 0.01
+
+
+def test_poisson_counts_and_a_certain_interval_narrow_the_bands():
+    table = as_table(new_cases=epidemics("steps", places=2, seeds=200)[1])
+    usual, poisson, uncertain = (jaxepi.rt(table, **o) for o in ({}, {"poisson": True}, {"si_mean_se": 1}))
+    assert (poisson.places["dispersion"] == 0).all() and (usual.places["dispersion"] > 0.02).all()
+    assert poisson.daily["sd"].median() < usual.daily["sd"].median() < uncertain.daily["sd"].median()
+
+
+def test_mortality_recovers_a_falling_ratio_and_forecasts_deaths():
+    rng = np.random.default_rng(0)
+    cases = epidemics("slow", places=32, seeds=300)[1]
+    ratio = np.tile(np.geomspace(0.04, 0.01, DAYS), (32, 1))
+    exposure = np.array([np.convolve(row, serial_weights(DAYS, 21, 7))[:DAYS] for row in cases])
+    deaths = overdispersed(ratio * exposure, 20, rng)
+    result = jaxepi.mortality(as_table(new_cases=cases[:, :-7], new_deaths=deaths[:, :-7]), forecast=7)
+    assert np.mean(result.daily["median"] / at_rows(ratio, result.daily)) == pytest.approx(1, abs=0.05)
+    assert coverage(ratio, result.daily) > 0.9
+    quantiles = result.forecast.pivot(index="place", columns="quantile", values="value")
+    assert (
+        pd.Series(deaths[:, -7:].sum(axis=1), quantiles.index)
+        .between(quantiles[0.025], quantiles[0.975])
+        .mean()
+        > 0.85
+    )
+
+
+def test_forecasts_cover_what_follows_and_beat_last_week():
+    cases = epidemics("slow", places=96, days=DAYS + 28, seeds=100)[1]
+    table = as_table(new_cases=cases)
+    last = table["date"].unique()[DAYS - 1]
+    forecast = jaxepi.rt(table, through=last, forecast=28).forecast
+    assert set(forecast["week_ending"]) == {last + pd.Timedelta(weeks=week) for week in (1, 2, 3, 4)}
+    quantiles = forecast["value"].to_numpy().reshape(96, 4, 23)
+    truth = cases[:, DAYS:].reshape(96, 4, 7).sum(axis=2)
+    assert np.mean((quantiles[..., 1] <= truth) & (truth <= quantiles[..., -2])) > 0.88
+    flat = cases[:, DAYS - 7 : DAYS].sum(axis=1, keepdims=True)
+    assert np.abs(np.log(quantiles[..., 11] / truth)).mean() < np.abs(np.log(flat / truth)).mean()
+
+
+def awkward_series():
+    day = np.arange(DAYS)
+    return np.array(
+        [
+            np.where(day == DAYS - 1, 5000, 0),
+            np.where(day == DAYS - 1, 5000, 3),
+            np.where(day == 0, 50, 0),
+            np.where(day == 60, 900, day % 11 == 0),
+            np.where(day < 40, 200, 0),
+            np.where(day > DAYS - 12, 2.0 ** (day - DAYS + 12), 0),
+            np.where(day % 2, 1e6, 1),
+            np.where(day % 9 == 8, -40, 6),
+            np.full(DAYS, 1e7),
+        ],
+        dtype=float,
+    )
+
+
+@pytest.mark.parametrize("clean", [True, False])
+def test_awkward_series_get_estimates_and_forecasts_that_do_not_explode(clean):
+    cases = awkward_series()
+    result = jaxepi.rt(as_table(new_cases=cases), forecast=28, clean=clean)
+    assert np.isfinite(result.places[["mean", "lower", "upper"]]).all(axis=None)
+    quantiles = result.forecast["value"].to_numpy().reshape(len(cases), 4, 23)
+    assert (quantiles >= 0).all() and (np.diff(quantiles) >= 0).all()
+    record = np.lib.stride_tricks.sliding_window_view(cases, 7, axis=1).sum(axis=2).max(axis=1)
+    assert (quantiles[..., 11].max(axis=1) < 8 * record).all()
+    assert (quantiles.max(axis=(1, 2)) < 60 * record).all()
+
+
+def test_a_place_does_not_depend_on_the_others():
+    table = as_table(new_cases=np.vstack([awkward_series(), epidemics("slow", places=1)[1]]))
+    together, alone = jaxepi.rt(table).daily.query("place == 'p009'"), jaxepi.rt(table, place="p009").daily
+    np.testing.assert_allclose(together[["mean", "sd"]], alone[["mean", "sd"]], rtol=1e-6)
+
+
+def test_all_zero_and_short_series_get_a_status():
+    cases = np.array([np.zeros(30), np.r_[np.full(25, np.nan), np.full(5, 9)], np.arange(30) % 10 == 0])
+    result = jaxepi.rt(as_table(new_cases=cases), forecast=7)
+    assert (result.places["status"] == "too_little_data").all() and result.daily.empty
+    assert [message.split()[0] for message in result.places["message"]] == ["No", "The", "Fewer"]
+    assert set(result.forecast["place"]) == {"p002"}
+
+
+def test_every_kernel_lowers_for_cuda(monkeypatch):
+    calls, call = {}, Program.__call__
+
+    def remember(program, *args):
+        calls[program] = args
+        return call(program, *args)
+
+    monkeypatch.setattr(Program, "__call__", remember)
+    jaxepi.rt("example", place="Oak")
+    jaxepi.growth("example", place="Oak")
+    assert len(calls) >= 4
+    for program, args in calls.items():
+        assert "callback" not in jax.export.export(program.jitted, platforms=["cuda"])(*args).mlir_module()
