@@ -17,7 +17,7 @@ from jaxepi.models.compartments import CompartmentModel
 from jaxepi.models.deterministic.batches import differentiated
 from jaxepi.models.deterministic.checks import faults, limits_of
 from jaxepi.models.deterministic.fixed_steps import steps_a_day_for
-from jaxepi.models.deterministic.likelihood import count_nll, expected_counts
+from jaxepi.models.deterministic.likelihood import count_nll, expected_counts, in_forward_mode
 from jaxepi.models.deterministic.schedule import TIMING
 from jaxepi.status import Status
 from jaxepi.tables import Counts
@@ -67,6 +67,7 @@ def fit_counts(model: CompartmentModel, scenario: Scenario, entry: Any, level: f
     if sum(len(series.day) for series in seen.series.values()) <= len(every):
         raise InputError(f"There are too few counts to estimate {len(every)} values.")
 
+    @in_forward_mode
     def means_at(free: dict[str, Any]) -> dict[str, Any]:
         values = scenario | {name: scale.outward(free[name], jnp) for name, scale in scales.items()}
         return expected_counts(model, values, seen.series, days, steps_a_day)

@@ -1,10 +1,12 @@
 """The likelihood of reported counts under a compartment model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxepi.laplace import densities
 from jaxepi.models.compartments import CompartmentModel
@@ -51,3 +53,16 @@ def count_nll(reports: Mapping[str, Series], means: Mapping[str, Array], sizes: 
         for name, series in reports.items()
     ]
     return jnp.sum(jnp.concatenate(terms))
+
+
+def in_forward_mode(function: Callable[[dict[str, Array]], Any]) -> Callable[[dict[str, Array]], Any]:
+    """The same function of a few scalars, whose gradients compile far sooner than by reversing a solver."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def along(point: Any, direction: Any) -> tuple[Any, Any]:
+        flat, unflatten = ravel_pytree(point[0])
+        slopes, value = jax.jacfwd(lambda x: (function(unflatten(x)),) * 2, has_aux=True)(flat)
+        return value, jax.tree.map(lambda slope: slope @ ravel_pytree(direction[0])[0], slopes)
+
+    return wrapped
