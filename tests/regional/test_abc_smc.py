@@ -77,7 +77,7 @@ def test_each_stream_has_its_own_tolerance_and_joint_priors_work():
 
 
 @pytest.mark.parametrize("method", ["weights", "moves"])
-def test_stages_give_the_posterior_of_a_random_walk(method):
+def test_stages_give_the_posterior_of_a_random_walk(method, tmp_path):
     def step(name):
         def simulate(key, params, level):
             level = level + params[name]
@@ -87,7 +87,11 @@ def test_stages_give_the_posterior_of_a_random_walk(method):
 
     observed = {"first": 1.0, "second": 3.0}
     stages = [Stage.of(step(name), {name: stats.norm()}, y, state=0.0) for name, y in observed.items()]
-    posterior = fit_stages(stages, state=0.0, particles=2000, tolerance=0.005, quantile=0.5, method=method)
+    options = {"state": 0.0, "particles": 2000, "tolerance": 0.005, "quantile": 0.5, "method": method}
+    with pytest.raises(ZeroDivisionError):
+        fit_stages([stages[0], watched(stages[1], lambda *_: 1 / 0)], checkpoint=tmp_path, **options)
+    posterior = fit_stages(stages, checkpoint=tmp_path, **options)
+    assert posterior.rounds == fit_stages(stages, **options).rounds
     design = np.tril(np.ones((2, 2))) / NOISE
     covariance = np.linalg.inv(np.eye(2) + design.T @ design)
     mean = covariance @ design.T @ np.array([1.0, 3.0]) / NOISE

@@ -1,5 +1,7 @@
 """A mobility table as flows for each six hours, or as shares of time for mixing."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -21,7 +23,7 @@ _CENSORED = r"<\s*\d+|NA|NaN|X|\*|\.+"
 
 def read_mobility(
     config: Section, files: Files, regions: Regions, dates: pd.DatetimeIndex, horizon: int
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     """The setting's `pattern` for `horizon` days, with its `flows` or `mixing`."""
     section, pattern = config.section("mobility", _KEYS), np.zeros(horizon, int)
     if not section.content or len(regions) == 1:

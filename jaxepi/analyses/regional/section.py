@@ -96,7 +96,7 @@ def as_whole(value: Any, name: str, lowest: int, highest: float = math.inf) -> i
 def for_each_period(value: Any, name: str, periods: int, highest: float) -> list[float]:
     """One number for all periods, or a list with one for each."""
     values = (
-        list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else [value] * periods
+        list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else [value] * periods
     )
     if len(values) != periods:
         raise InputError(f"{name} has {len(values)} values, but the change points make {periods} periods.")

@@ -70,12 +70,12 @@ def _first_days(study: Study, abc: Section, overlap: int) -> list[int]:
         wanted = [study.dates.get_loc(date) for date in dates if date in study.dates]
         if strangers := [day for day in wanted if day not in changes]:
             raise InputError(
-                f"abc.splits holds {study.dates[strangers[0]]:%Y-%m-%d}, which is not in r.change_points."
+                f"{study.dates[strangers[0]]:%Y-%m-%d} is in abc.splits but not in r.change_points."
             )
     seen = np.any([~np.isnan(counts).all(1) for counts in study.observed.values()], axis=0)
     firsts = [0]
     for day in wanted:
-        # A split is dropped if the stage before it would have no data, or would already have used it all.
+        # A split is dropped if the stage before it would have no data, or all of it.
         if seen[firsts[-1] : day + overlap].any() and seen[day + overlap :].any():
             firsts.append(day)
     return firsts
@@ -83,7 +83,7 @@ def _first_days(study: Study, abc: Section, overlap: int) -> list[int]:
 
 @dataclass(frozen=True)
 class _StageModel:
-    """The sampler keeps runs on the first axis and the simulator on the last. A state is (State, constants)."""
+    """Runs are the sampler's first axis and the simulator's last. A state is (State, constants)."""
 
     setting: Setting
     unknowns: Unknowns

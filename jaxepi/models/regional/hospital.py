@@ -1,10 +1,10 @@
 """Delays from onset to admission, and stays in the ward and in intensive care."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.models.regional.draws import Dice, binomial
@@ -23,36 +23,43 @@ def survival(mean: float, size: float) -> np.ndarray:
 
 
 class Queue(NamedTuple):
-    """People in one stage of care, and how many of them are expected to remain 0, 1, ... days ahead."""
+    """People in one stage of care."""
 
-    people: Array  # [region, run]
-    expected: Array  # [day, region, run]
+    people: Any  # [region, run]
+    expected: Any  # their expected number, given the arrivals
+    arrivals: Any  # [day, region, run], as a ring
 
 
 def empty_queue(staying: ArrayLike, shape: tuple[int, ...]) -> Queue:
-    return Queue(np.zeros(shape, np.int32), np.zeros((*np.shape(staying), *shape), np.float32))  # type: ignore[arg-type]
+    ring = np.zeros((*np.shape(staying), *shape), np.float32)
+    return Queue(np.zeros(shape, np.int32), np.zeros(shape, np.float32), ring)
 
 
-def pass_day(queue: Queue, arrivals: Array, staying: Array, u: Array) -> tuple[Queue, Array]:
+def pass_day(queue: Queue, arrivals: Array, staying: Array, day: Array, u: Array) -> tuple[Queue, Array]:
     """The queue a day later, and the number who left it.
 
     Everyone leaves with the queue's mean hazard, which costs one draw where a draw for each day of arrival
     would cost dozens. People are conserved and every mean is exact; so is the whole law for one cohort.
     """
-    people = queue.people + arrivals
-    expected = queue.expected + staying[:, None, None] * arrivals.astype(jnp.float32)
-    tomorrow = jnp.concatenate([expected[1:], jnp.zeros_like(expected[:1])])
-    leaving = binomial(u, people, 1 - tomorrow[0] / expected[0])
-    return Queue(people - leaving, tomorrow), leaving
+    length, people = len(staying), queue.people + arrivals
+    age = (day - 1 - jnp.arange(length)) % length + 1
+    staying = jnp.pad(staying, (0, 2))
+    earlier = jnp.matmul(staying[age + 1], queue.arrivals.reshape(length, -1), precision="highest")
+    expected = earlier.reshape(people.shape) + staying[1] * arrivals
+    leaving = binomial(u, people, 1 - expected / (queue.expected + arrivals))
+    # The `where` changes nothing, but shows XLA that the ring is read first, and need not be copied.
+    today = jnp.where(leaving >= 0, arrivals, 0).astype(jnp.float32)
+    ring = lax.dynamic_update_index_in_dim(queue.arrivals, today, day % length, 0)
+    return Queue(people - leaving, expected, ring), leaving
 
 
 class Stays(NamedTuple):
     """The `survival` of each stage in hospital."""
 
-    ward: Array
-    before_icu: Array
-    icu: Array
-    after_icu: Array
+    ward: Any
+    before_icu: Any
+    icu: Any
+    after_icu: Any
 
 
 class Beds(NamedTuple):
@@ -66,10 +73,12 @@ class Beds(NamedTuple):
         return self.ward.people + self.before_icu.people + self.after_icu.people
 
 
-def pass_day_in_hospital(beds: Beds, admitted: Array, stays: Stays, icu_share: Array, dice: Dice) -> Beds:
+def pass_day_in_hospital(
+    beds: Beds, admitted: Array, stays: Stays, icu_share: Array, day: Array, dice: Dice
+) -> Beds:
     severe = binomial(dice.roll(), admitted, icu_share)
-    ward, _ = pass_day(beds.ward, admitted - severe, stays.ward, dice.roll())
-    before_icu, worsened = pass_day(beds.before_icu, severe, stays.before_icu, dice.roll())
-    icu, improved = pass_day(beds.icu, worsened, stays.icu, dice.roll())
-    after_icu, _ = pass_day(beds.after_icu, improved, stays.after_icu, dice.roll())
+    ward, _ = pass_day(beds.ward, admitted - severe, stays.ward, day, dice.roll())
+    before_icu, worsened = pass_day(beds.before_icu, severe, stays.before_icu, day, dice.roll())
+    icu, improved = pass_day(beds.icu, worsened, stays.icu, day, dice.roll())
+    after_icu, _ = pass_day(beds.after_icu, improved, stays.after_icu, day, dice.roll())
     return Beds(ward, before_icu, icu, after_icu)

@@ -112,7 +112,7 @@ def simulate(
 
     def one_day(row: Array, carry: tuple[State, dict[str, Array]]) -> tuple[State, dict[str, Array]]:
         state, daily = carry
-        state, today = _day(setting, parameters, state, seeds, first_day + row)
+        state, today = _day(setting, parameters, state, seeds, row + first_day)
         return state, {
             name: lax.dynamic_update_index_in_dim(daily[name], today[name], row, 0) for name in daily
         }
@@ -158,12 +158,14 @@ def _day(
     )
     positives = binomial(dice.roll(), undetected[0], detection[None])
     severe = binomial(dice.roll(), incidence, setting.risk[day][:, None])
-    waiting, admissions = pass_day(state.waiting, severe, setting.admission_delay, dice.roll())
+    waiting, admissions = pass_day(state.waiting, severe, setting.admission_delay, day, dice.roll())
     counts = {"incidence": incidence, "positives": positives, "admissions": admissions}
     counts |= {name: _by_home(count) for name, count in people._asdict().items()}
     beds = state.beds
     if beds is not None and setting.stays is not None:
-        beds = pass_day_in_hospital(beds, admissions, setting.stays, jnp.asarray(setting.icu_share), dice)
+        beds = pass_day_in_hospital(
+            beds, admissions, setting.stays, jnp.asarray(setting.icu_share), day, dice
+        )
         counts |= {"beds": beds.in_ward + beds.icu.people, "ward": beds.in_ward, "icu": beds.icu.people}
     return State(people, undetected[1:], waiting, beds), counts
 
