@@ -30,7 +30,7 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     inside = ~optimum.at_bound & ~drifting
     both_inside = inside[:, :, None] & inside[:, None, :]
     hessian = np.where(both_inside, optimum.hessian, np.eye(free))
-    finite = np.isfinite(hessian).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(hessian).all(axis=(1, 2)))
     hessian[~finite] = np.eye(free)
     scale = np.sqrt(np.maximum(np.abs(np.einsum("nii->ni", hessian)), 1e-100))
     outer = scale[:, :, None] * scale[:, None, :]
@@ -41,7 +41,7 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     status = np.full(count, Status.FAILED.value)
     message = np.full(count, "", dtype=object)
     started = np.isfinite(optimum.value)
-    settled: Flags = started & finite & ~flat & (optimum.shortfall < _LARGEST_SHORTFALL)
+    settled = started & finite & ~flat & (optimum.shortfall < _LARGEST_SHORTFALL)
     status[settled] = np.where(inside[settled].all(axis=1), Status.CONVERGED, Status.BOUNDARY)
     names = np.array(labels, dtype=object)
     for i in np.flatnonzero(status != Status.CONVERGED):

@@ -77,6 +77,7 @@ def test_thetalog_with_profile_and_residuals(interface):
 def test_simple_with_profile_and_bias_correction():
     tmb, simple = SIMULATED["simple"], example("simple")
     data = {name: np.array(column) - (name != "x") for name, column in tmb["data"].items()}
+    assert_allclose(simple.model.marginal_nll(**simple.problem(data)), tmb["nll_at_start"], rtol=1e-8)
     fit = simple.model.fit(**simple.problem(data))
     assert fit.structure.endswith("with 3 global")
     assert_same_fit(fit, tmb, fit.effects["year"], fit.effects_se["year"])

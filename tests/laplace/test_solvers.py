@@ -48,7 +48,7 @@ def positive_definite_values(pattern):
 
 SMALL = {
     "independent blocks (30": sparse.eye_array(30),
-    "independent blocks (9": sparse.block_diag([np.ones((k, k)) for k in (1, 4, 2, 3, 1, 1, 4, 2, 3)]),
+    "independent blocks (9": sparse.block_diag([band(k, k - 1) for k in (1, 4, 2, 3, 1, 1, 4, 2, 3)]),
     "banded (width 2)": band(60, 2),
     "banded (width 1) with 3 global": with_globals(band(60, 1), 3),
     "dense": np.ones((12, 12)),
