@@ -49,10 +49,10 @@ def by_spline(settings: Settings, streams: dict[str, Stream]) -> Estimates:
             verdict["message"][places] = f"The series is too short for {df:g} degrees of freedom."
             continue
         fit = growth_spline.fit(deaths[places, span], df, _shares(settings.window[span]))
-        for name, values in daily.items():
-            values[places, span] = fit[name]
-        for name, values in means.items():
-            values[places] = fit[name]
+        for name in daily:
+            daily[name][places, span] = fit[name]
+        for name in means:
+            means[name][places] = fit[name]
     return _summarised(verdict | cleaned.changes, daily, means, settings.window)
 
 

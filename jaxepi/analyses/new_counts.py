@@ -47,7 +47,11 @@ def need_days(counts: Counts, method: str, instead: str) -> None:
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
-    if not (isinstance(value, int | float | np.number) and lowest <= value <= highest and value % 1 == 0):
+    if not (
+        isinstance(value, int | float | np.number)
+        and lowest <= value <= highest
+        and float(value).is_integer()
+    ):
         raise InputError(f"{name} must be a whole number of days from {lowest} to {highest}; it is {value}.")
     return int(value)
 
@@ -57,7 +61,7 @@ def check_level(level: float) -> None:
         raise InputError(f"level must lie between 0 and 1, as 0.95 does; it is {level:g}.")
 
 
-def verdicts(places: int, *shortfalls: tuple[NDArray[np.bool_], str]) -> Arrays:
+def verdicts(places: int, *shortfalls: tuple[Any, str]) -> Arrays:
     """Status and message: too little data, for the first reason that holds, and otherwise converged."""
     status, message = np.full(places, Status.CONVERGED.value), np.full(places, "", dtype=object)
     for falls_short, reason in reversed(shortfalls):

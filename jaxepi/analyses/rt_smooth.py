@@ -70,12 +70,15 @@ def estimate(settings: Settings, streams: dict[str, Stream]) -> Estimates:
     forecast = None
     if settings.weeks:
         # A place with too few counts to fit still gets a forecast, from typical values.
+        noises = {n: np.exp(np.nan_to_num(fit[f"log_{n}"], nan=params[f"log_{n}"])) for n in _NOISES}
+        irregularity, silence = _reporting_risks(streams[settings.outcome], outcome)
         outlook = renewal_forecast.Outlook(
-            np.nan_to_num(fit["log_ratio"][:, -1]) + np.log(overall),
-            np.nan_to_num(se[:, -1], nan=0.5),
-            *(np.exp(np.nan_to_num(fit[f"log_{name}"], nan=params[f"log_{name}"])) for name in _NOISES),
-            cases,
-            *_reporting_risks(streams[settings.outcome], outcome),
+            log_ratio=np.nan_to_num(fit["log_ratio"][:, -1]) + np.log(overall),
+            log_ratio_se=np.nan_to_num(se[:, -1], nan=0.5),
+            cases=cases,
+            irregularity=irregularity,
+            silence=silence,
+            **noises,
         )
         project = renewal_forecast.case_quantiles if is_rt else renewal_forecast.death_quantiles
         forecast = project(outlook, interval.weights, settings.weeks)

@@ -1,5 +1,7 @@
 """Figures of `growth`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -61,7 +63,13 @@ def regression(result: Result, *, term: str | None = None) -> Figure:
         codes, names = pd.factorize(shown[term], sort=True)
         position = codes + np.linspace(-0.25, 0.25, len(codes))
         panel.set_xticks(range(len(names)), map(style.escape, names), rotation=90 * (len(names) > 5))
-    bars = {"color": style.BLUE, "ecolor": style.SKY, "elinewidth": 0.6, "markersize": 3, "zorder": 1}
+    bars: dict[str, Any] = {
+        "color": style.BLUE,
+        "ecolor": style.SKY,
+        "elinewidth": 0.6,
+        "markersize": 3,
+        "zorder": 1,
+    }
     panel.errorbar(position, values, _score(result) * se, fmt="o", **bars)
     panel.set(xlabel=style.escape(term), ylabel=f"{summary.capitalize()} growth a day")
     return figure

@@ -1,5 +1,7 @@
 """Figures of `rt` and `mortality`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -22,7 +24,12 @@ def estimate(result: Result, *, place: Names = None) -> Figure:
     label = f"median and {result.run['options']['level'] * 100:g}% interval"
     style.band(top, daily["date"], daily["median"], daily["lower"], daily["upper"], label=label)
     if daily["mostly_prior"].any():
-        shade = {"transform": top.get_xaxis_transform(), "color": style.GREY, "alpha": 0.15, "linewidth": 0}
+        shade: dict[str, Any] = {
+            "transform": top.get_xaxis_transform(),
+            "color": style.GREY,
+            "alpha": 0.15,
+            "linewidth": 0,
+        }
         top.fill_between(daily["date"], 0, 1, where=daily["mostly_prior"], label="mostly prior", **shade)
     _ratio_axis(top, result, daily)
     top.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
@@ -61,7 +68,7 @@ def forecast(result: Result, *, place: Names = None) -> Figure:
     panel.plot(weekly.index, weekly, "o-", color=style.BLACK, markersize=4, linewidth=1, label="reported")
     for tail, alpha in ((0.025, 0.2), (0.25, 0.45)):
         lower, upper = (quantiles.iloc[:, np.abs(quantiles.columns - p).argmin()] for p in (tail, 1 - tail))
-        bars = {"color": style.BLUE, "alpha": alpha, "label": f"{1 - 2 * tail:.0%} interval"}
+        bars: dict[str, Any] = {"color": style.BLUE, "alpha": alpha, "label": f"{1 - 2 * tail:.0%} interval"}
         panel.bar(quantiles.index, upper - lower, bottom=lower, width=4, **bars)
     panel.plot(quantiles.index, quantiles[0.5], "o", color=style.BLUE, markersize=5, label="median")
     panel.set(ylabel=f"{_outcome(result).capitalize()} in the week ending", ylim=(0, None))

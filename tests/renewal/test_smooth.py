@@ -177,6 +177,18 @@ def test_all_zero_and_short_series_get_a_status():
     assert set(result.forecast["place"]) == {"p002"}
 
 
+@pytest.mark.parametrize("days", [1, 2, 6])
+def test_a_file_of_a_few_days_gets_a_status_from_every_method(days):
+    table = as_table(new_cases=np.full(days, 30), new_deaths=np.full(days, 3))
+    results = [
+        f(table, method=m, forecast=7) for f in (jaxepi.rt, jaxepi.mortality) for m in ("smooth", "cori")
+    ]
+    results += [jaxepi.growth(table, method=method) for method in ("convolution", "spline")]
+    for result in results:
+        assert list(result.places["status"]) == ["too_little_data"]
+        assert "too short" in result.places["message"][0] or "Fewer" in result.places["message"][0]
+
+
 def test_every_kernel_lowers_for_cuda(monkeypatch):
     calls, call = {}, Program.__call__
 
