@@ -99,10 +99,10 @@ def main():
             measure(name, solver, tuned(solver), first)
         # The model's language changes no step, so the tolerances are found with the fast one.
         rtols = {method: tuned(partial(desolve, method, library)) for method in ("lsoda", "adams")}
-        for language, files, times in (("R", [], 1), ("C", library, repeats)):
+        for language, files in (("R", []), ("C", library)):
             method = min(rtols, key=lambda m, files=files: desolve(m, files, table[:trials], rtols[m])[0])
             name = f"deSolve, model in {language} ({method})"
-            measure(name, partial(desolve, method, files), rtols[method], repeats=times)
+            measure(name, partial(desolve, method, files), rtols[method], repeats=1)
     header = [
         "Solver",
         "Tolerance",
