@@ -57,6 +57,11 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
             )
         elif not finite[i]:
             message[i] = "The Hessian is not finite at the estimate. Bound the parameters away from the edge."
+        elif values[i, 0] < -0.1 and optimum.shortfall[i] > 0.01:
+            message[i] = (
+                "The nll dives without limit here, as it does when the random effects' Hessian turns "
+                "singular. Try other starting values, bounds, a smaller max_step or a prior."
+            )
         elif flat[i]:
             weight = np.abs(vectors[i, :, 0])
             culprits = ", ".join(names[weight > 0.3 * weight.max()])

@@ -212,6 +212,12 @@ def test_an_sd_that_runs_to_zero_is_a_boundary():
     assert_allclose([fit.params_se["mean"], fit.params_se["log_sd"]], [0.5, np.nan], rtol=1e-6)
 
 
+def test_a_diving_nll_is_not_mistaken_for_an_unidentified_parameter():
+    fit = Model(lambda p, _: jnp.log(1 - p["a"] - p["b"]) + p["b"] ** 2).fit({"a": 0.0, "b": 0.0})
+    assert fit.status == Status.FAILED
+    assert "dives without limit" in fit.message
+
+
 def test_unidentified_parameters_and_missing_data_are_named():
     regression = Model(lambda p, d: densities.normal(d["y"], p["a"] + p["b"], jnp.exp(p["c"])).sum())
     start = {"a": 0.0, "b": 0.0, "c": 0.0}
