@@ -218,6 +218,12 @@ def test_a_diving_nll_is_not_mistaken_for_an_unidentified_parameter():
     assert "dives without limit" in fit.message
 
 
+def test_differences_without_random_effects():
+    plain = Model(lambda p, y: densities.normal(y, p["mean"], p["sd"]).sum())
+    fit = plain.fit({"mean": 0.0, "sd": 1.0}, Y, hessian="differences")
+    assert_allclose(list(fit.params_se.values()), Y.std() / np.sqrt([SIZE, 2 * SIZE]), rtol=1e-5)
+
+
 def test_unidentified_parameters_and_missing_data_are_named():
     regression = Model(lambda p, d: densities.normal(d["y"], p["a"] + p["b"], jnp.exp(p["c"])).sum())
     start = {"a": 0.0, "b": 0.0, "c": 0.0}

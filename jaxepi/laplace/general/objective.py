@@ -27,7 +27,7 @@ class MarginalObjective:
         self.start = start
         self.latest: Evaluation
         self.best: Evaluation | None = None
-        self.sensitivity = np.zeros((0, len(start)))
+        self.sensitivity = np.zeros((parameters.layout.free_count, len(start)))
 
     def evaluate(self, which: Indices, theta: Floats) -> tuple[Floats, Floats]:
         self.latest = self._at(theta[0])
