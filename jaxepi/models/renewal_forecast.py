@@ -15,7 +15,9 @@ QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
 
 _SHOCK_HALF_LIFE = 21.0  # days; a change in Rt is not for ever
 _TAIL_DF = 4
+_FLAT_SHARE = 0.25
 _LARGEST_RT = 3.0
+_MOST_RECORDS = 7.0  # no quantile is more than this many record weeks, unless the median is near that too
 _WIDEST_RISE = np.log(8.0)  # of any quantile over the median, apart from counting noise
 
 
@@ -54,8 +56,8 @@ def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     for day in reversed(range(days)):
         influence[:, :, day] += (influence * ratio[:, None, :]) @ onward[day]
 
-    median = cases @ in_week.T
-    elasticity = influence * cases[:, None, :] / np.maximum(median, 1e-9)[:, :, None]
+    total = cases @ in_week.T
+    elasticity = influence * cases[:, None, :] / np.maximum(total, 1e-9)[:, :, None]
     # The damping is a guess, so the path on which Rt stays where it is lies one SD from the median.
     undamped = (elasticity * (outlook.log_ratio.clip(-1, 1)[:, None] - np.log(ratio))[:, None, :]).sum(axis=2)
     variance = (
@@ -64,7 +66,15 @@ def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
         + (elasticity**2).sum(axis=2) * outlook.dispersion[:, None]
     )
     chance = (influence * elasticity).sum(axis=2).clip(1)
-    return _count_quantiles(median, variance, chance, outlook)
+
+    # Two forecasts that err differently are better together, so last week's total gets a share.
+    weekly = outlook.cases @ lag_matrix(np.ones(7), outlook.cases.shape[1])
+    median = (total + 1) ** (1 - _FLAT_SHARE) * (weekly[:, -1:] + 1) ** _FLAT_SHARE - 1
+    # The path is a mean of lumpy reports, whose median is lower by half their log variance.
+    lumpiness = (outlook.dispersion / 7 + outlook.irregularity)[:, None]
+    median *= np.exp(-(lumpiness + (1 + outlook.clustering[:, None]) / (median + 5)).clip(max=0.5) / 2)
+    ceiling = np.maximum(_MOST_RECORDS * (weekly.max(axis=1, keepdims=True) + 10), 3 * median)
+    return np.minimum(_count_quantiles(median, variance, chance, outlook), ceiling.round()[..., None])
 
 
 def death_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:

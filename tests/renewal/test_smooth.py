@@ -160,7 +160,7 @@ def test_awkward_series_get_estimates_and_forecasts_that_do_not_explode(clean):
     assert (quantiles >= 0).all() and (np.diff(quantiles) >= 0).all()
     record = np.lib.stride_tricks.sliding_window_view(cases, 7, axis=1).sum(axis=2).max(axis=1)
     assert (quantiles[..., 11].max(axis=1) < 8 * record).all()
-    assert (quantiles.max(axis=(1, 2)) < 60 * record).all()
+    assert (quantiles.max(axis=(1, 2)) < 20 * record).all()
 
 
 def test_a_place_does_not_depend_on_the_others():
@@ -187,6 +187,17 @@ def test_a_file_of_a_few_days_gets_a_status_from_every_method(days):
     for result in results:
         assert list(result.places["status"]) == ["too_little_data"]
         assert "too short" in result.places["message"][0] or "Fewer" in result.places["message"][0]
+
+
+def test_a_fit_that_does_not_settle_is_repeated_with_narrow_priors(monkeypatch):
+    fit, limits = renewal.MODEL.fit, iter([1, 100])
+    monkeypatch.setattr(
+        renewal.MODEL,
+        "fit",
+        lambda *args, **options: fit(*args, **options | {"max_evaluations": next(limits)}),
+    )
+    place = jaxepi.rt(as_table(new_cases=epidemics("steps", places=1)[1])).places.iloc[0]
+    assert place["status"] == "regularised" and place["sigma"] == pytest.approx(0.05, rel=0.1)
 
 
 def test_every_kernel_lowers_for_cuda(monkeypatch):
