@@ -61,7 +61,7 @@ def regression(result: Result, *, term: str | None = None) -> Figure:
         panel.legend(frameon=False)
     else:
         codes, names = pd.factorize(shown[term], sort=True)
-        position = codes + np.linspace(-0.25, 0.25, len(codes))
+        position = codes + (np.arange(len(codes)) % 11 - 5) / 20
         panel.set_xticks(range(len(names)), map(style.escape, names), rotation=90 * (len(names) > 5))
     bars: dict[str, Any] = {
         "color": style.BLUE,
@@ -78,7 +78,7 @@ def regression(result: Result, *, term: str | None = None) -> Figure:
 def _overlaid(result: Result, curves: list[tuple[str, pd.DataFrame]]) -> Figure:
     figure, (panel,) = style.new_figure()
     _draw_curves(panel, result, curves)
-    figure.legend(frameon=False, loc="outside upper center", ncols=4)
+    figure.legend(frameon=False, loc="outside upper center", ncols=2)
     return figure
 
 
