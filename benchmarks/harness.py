@@ -31,7 +31,6 @@ with open(sys.argv[1], "w") as file:
     json.dump([seconds, usage.ru_utime + usage.ru_stime, peak / 1e9], file)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
-_JAXEPI = "import sys; from jaxepi.cli.main import main; sys.exit(main())"
 _DEVICES = "import jax; d = jax.devices(); print(f'JAX {jax.__version__} on {len(d)} x {d[0].device_kind}')"
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -84,7 +83,7 @@ def run(*command: object, env: dict[str, str] | None = None) -> Run:
 
 def run_jaxepi(*arguments: object, env: dict[str, str] | None = None) -> Run:
     """The whole `jaxepi` command in a new process, from the interpreter's start to its exit."""
-    return run(sys.executable, "-c", _JAXEPI, *arguments, env=env)
+    return run(sys.executable, "-m", "jaxepi", *arguments, env=env)
 
 
 @contextmanager

@@ -1,5 +1,3 @@
-import sys
+from jaxepi.cli.main import console
 
-from jaxepi.cli.main import main
-
-sys.exit(main())
+console()

@@ -36,9 +36,9 @@ def fit(
 ) -> Result:
     """Estimate each place's daily growth rate of cumulative cases (beta) and its mortality rate (mu).
 
-    `data` is anything that `read` takes. The `published` form is the one behind the paper's table; the `printed`
-    form follows its equations and takes a daily `recovery` rate. `free_errors` also estimates the two observation
-    errors. The result has the tables `places` and `daily`.
+    `data` is anything that `read` takes. The `published` form is the one behind the paper's table; the
+    `printed` form follows its equations and takes a daily `recovery` rate. `free_errors` also estimates the
+    two observation errors. The result has the tables `places` and `daily`.
     """
     _check_options(form, recovery)
     counts = read(data, through=through, place=place)
@@ -149,18 +149,17 @@ def _messages(places: Outline, estimates: dict[str, Any]) -> NDArray[np.object_]
                 )
             case Status.TOO_LITTLE_DATA:
                 messages[i] = (
-                    f"Too little to fit (cases: {places.most_cases[i]:.0f}, days: {places.days[i]}). An estimate is "
-                    f"assured from {county_fit.ASSURED_CASES} cases and {county_fit.ASSURED_DAYS} days."
+                    f"Too little to fit (cases: {places.most_cases[i]:.0f}, days: {places.days[i]}). "
+                    f"An estimate is assured from {county_fit.ASSURED_CASES} cases "
+                    f"and {county_fit.ASSURED_DAYS} days."
                 )
             case _:
-                messages[i] = (
-                    "No rates fit these counts. Check that they are running totals, and look for typing slips."
-                )
+                messages[i] = "No rates fit these counts. Check that they are running totals, without slips."
     return messages
 
 
 def _daily_table(counts: Counts, places: Outline, estimates: Estimates, cases: Any, deaths: Any) -> Any:
-    """Every day of every place from its first case, so that places without an estimate still show their data."""
+    """Every day from each place's first case, so that places without an estimate still show their data."""
     day = np.arange(len(counts.dates))
     since_first = day - places.first_day[:, None]
     table = counts.daily_table(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # A CPU chunk's working arrays should stay in cache; a GPU needs many lanes to be busy at all.
-_CPU_LANES, _GPU_LANES = 32, 1024
+_CPU_LANES, _GPU_LANES = 16, 1024
 # Steps in a CPU group. The upper figure bounds memory. Below the lower, another worker gains nothing.
 _MOST_STEPS, _FEWEST_STEPS = 160_000, 8_000
 

@@ -19,19 +19,21 @@ def current_device() -> Any:
 class Program:
     """`jax.jit` for a function of arrays, with the compiled program kept on disk.
 
-    With a `key`, the program is found by that key, the argument shapes and jaxepi's own source, so the key must
-    hold every option that the function closes over. Without one the function is traced and found by its content.
+    With a `key`, the program is found by that key, the argument shapes and jaxepi's own source, so the key
+    must hold every option that the function closes over. Without one the function is traced and found by its
+    content.
     """
 
-    def __init__(self, function: Callable[..., Any], key: str | None = None) -> None:
+    def __init__(self, function: Callable[..., Any], key: str | None = None, unrolled: bool = False) -> None:
         self.jitted = jax.jit(function)
         self._function = function
         self._key = key
+        self._unrolled = unrolled
         self._compiled: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (self._function, self._key)
+        return Program, (self._function, self._key, self._unrolled)
 
     def __call__(self, *args: Any) -> Any:
         stop_if_cancelled()
@@ -53,12 +55,16 @@ class Program:
         path = program_store.path_for(f"{content}{signature}", device)
         compiled = program_store.load(path, device)
         if compiled is None:
-            compiled = (lowered or self.jitted.lower(*args)).compile()
+            # On code that is unrolled already, LLVM's higher levels take longer and overflow the instruction
+            # cache.
+            plain = self._unrolled and device.platform == "cpu"
+            options: Any = {"xla_backend_optimization_level": 1} if plain else None
+            compiled = (lowered or self.jitted.lower(*args)).compile(options)
             program_store.save(path, compiled)
         return compiled
 
 
-def _shape_and_type(leaf: Any) -> Hashable:
+def _shape_and_type(leaf: Any) -> Any:
     if hasattr(leaf, "dtype"):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return type(leaf)

@@ -42,8 +42,9 @@ def load(path: Path, device: Any) -> Any | None:
         digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(body).digest() != digest:
             return None
+        code, in_tree, out_tree = pickle.loads(body)
         compiled = serialize_executable.deserialize_and_load(
-            *pickle.loads(body), backend=device.client, execution_devices=[device]
+            code, in_tree, out_tree, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None

@@ -1,6 +1,7 @@
 """The `jaxepi` command: parses, runs one command, saves its result and turns errors into messages."""
 
 import argparse
+import gc
 import io
 import os
 import signal
@@ -91,6 +92,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 1
     return 0
+
+
+def console() -> NoReturn:
+    """The installed command. Its process is short, so most garbage collection would be wasted."""
+    gc.set_threshold(200_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

@@ -1,7 +1,7 @@
 """The outer optimiser: bounded trust-region quasi-Newton, over many independent problems at once.
 
-It runs in NumPy and asks for one evaluation of each unfinished problem a round. So finished problems cost nothing,
-stragglers are regrouped, and none of this is compiled. No problem's path depends on another's.
+It runs in NumPy and asks for one evaluation of each unfinished problem a round. So finished problems cost
+nothing, stragglers are regrouped, and none of this is compiled. No problem's path depends on another's.
 """
 
 from dataclasses import dataclass
@@ -59,7 +59,8 @@ def minimise(
 ) -> Optimum:
     """Minimise until a Newton step with the true Hessian would gain less than `tolerance`.
 
-    `scale` [free] holds rough standard errors; without it the first curvature is the Hessian at the start.
+    `scale` [problem, free] holds rough standard errors; without it the first curvature is the Hessian at the
+    start.
     """
     search = _Search(objective, start, lower, upper, max_step)
     count, free = start.shape
@@ -67,7 +68,7 @@ def minimise(
     if scale is None:
         search.measure_curvature(active)
     else:
-        search.curvature[:] = np.diag(scale**-2.0)
+        search.curvature[:] = np.eye(free) / scale[..., None] ** 2
     resting = np.arange(0)
     while active.size or resting.size:
         if not active.size:

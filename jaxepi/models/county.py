@@ -5,10 +5,12 @@ b = log beta and m = log mu are random walks. Given them, log cases x and log de
     x_t = x_{t-1} + log(1 + exp(b_{t-1}) - exp(m_{t-1}))
     d_t = log(exp(d_{t-1}) + exp(m_{t-1} + x_{t-1}))
 
-The published form, which gives the paper's table, penalises each day's change in x and d by N(0, sigma_eta). The
-printed form, the paper's equations 8 and 9, adds N(0, sigma_eta) shocks to them instead. Without deaths, m and d go.
+The published form, which gives the paper's table, penalises each day's change in x and d by N(0, sigma_eta).
+The printed form, the paper's equations 8 and 9, adds N(0, sigma_eta) shocks to them instead. Without deaths,
+m and d go.
 
-A row holds `later` (0 on the first day, else 1), `log_cases`, `log_deaths` (NaN if missing or none) and `no_deaths`.
+A row holds `later` (0 on the first day, else 1), `log_cases`, `log_deaths` (NaN if missing or none) and
+`no_deaths`.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Fits the county model to a group of places, and finds an answer for those where maximum likelihood has none."""
+"""Fits the county model to a group of places, with fallbacks where maximum likelihood has no answer."""
 
 import math
 from dataclasses import dataclass
@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from jaxepi.batch import lane_count
 from jaxepi.laplace import Fit
 from jaxepi.models.county import POOLED_SIGMAS, county_model, prior
-from jaxepi.models.county_series import Floats, first_effects, outline, rows_of
+from jaxepi.models.county_series import Floats, first_guess, outline, rows_of
 from jaxepi.status import Status
 
 PAPER_SIGMAS = {"log_sigma_eta": 0.2, "log_sigma_beta": 0.3, "log_sigma_mu": 0.3}
 OBSERVATION_SIGMAS = {"log_sigma_cases": math.log(1.25), "log_sigma_deaths": math.log(1.1)}
-# Freed observation errors collapse towards zero; their floor of 2% stops that while the Hessian is still sound.
+# Freed observation errors collapse towards zero; their floor of 2% stops that while the Hessian is still
+# sound.
 FLOORS = {
     "log_sigma_eta": 1e-4,
     "log_sigma_beta": 1e-3,
@@ -29,7 +30,6 @@ SIGMA_CEILING = 5.0
 FEWEST_CASES, FEWEST_DAYS = 3, 5  # Below these no fit is tried.
 ASSURED_CASES, ASSURED_DAYS = 10, 14  # From these on, a place is regularised rather than given up.
 
-_ROUGH_SE = {"log_sigma_eta": 0.05, "log_sigma_beta": 0.2, "log_sigma_mu": 0.25}
 _VANISHING_SIGMA = 0.02
 _FLAT_SE = 5.0  # Of a log sigma: the data cannot tell it from zero.
 _LARGEST_TYPICAL_RATE = 2.0  # A day. Beyond this, beta and mu are cancelling each other.
@@ -38,7 +38,7 @@ _LARGEST_TYPICAL_RATE = 2.0  # A day. Beyond this, beta and mu are cancelling ea
 class Attempt(IntEnum):
     """The ways to fit a place, in order of preference."""
 
-    FROM_POOLED = 0
+    FROM_GUESS = 0
     FROM_PAPER = 1  # Or with a vanishing sigma held at the floor.
     WITH_PRIORS = 2
     HELD_AT_POOLED = 3
@@ -57,7 +57,7 @@ class Group(NamedTuple):
 
 @dataclass
 class Estimates:
-    """`places` has an array [place] and `daily` an array [place, day since the first case] for each output."""
+    """By name, arrays [place] and arrays [place, day since the first case]."""
 
     places: dict[str, NDArray[Any]]
     daily: dict[str, Floats]
@@ -66,8 +66,8 @@ class Estimates:
 def fit_group(group: Group) -> Estimates:
     fitter = _Fitter(group)
     everyone = np.arange(len(group.cases))
-    fit = fitter.fit(everyone, np.full(len(everyone), Attempt.FROM_POOLED))
-    estimates = fitter.estimates(fit, everyone, np.full(len(everyone), Attempt.FROM_POOLED))
+    fit = fitter.fit(everyone, np.full(len(everyone), Attempt.FROM_GUESS))
+    estimates = fitter.estimates(fit, everyone, np.full(len(everyone), Attempt.FROM_GUESS))
     troubled = np.flatnonzero(estimates.places["status"] > Status.BOUNDARY)
     if not troubled.size:
         return estimates
@@ -90,10 +90,10 @@ class _Fitter:
     def __init__(self, group: Group) -> None:
         self.group, self.outline = group, outline(group.cases, group.deaths)
         self.rows = rows_of(group.cases, group.deaths if group.with_deaths else None, self.outline.first_day)
-        self.effects = first_effects(self.rows, self.outline, group.recovery)
+        self.guess = first_guess(self.rows, self.outline, group.recovery)
         self.model = county_model(printed=group.printed, with_deaths=group.with_deaths)
-        self.effects |= {
-            name: np.zeros_like(group.cases) for name in self.model.effect if name not in self.effects
+        self.effects = {
+            name: self.guess.effects.get(name, np.zeros_like(group.cases)) for name in self.model.effect
         }
         absent = () if group.with_deaths else ("log_sigma_mu", "log_sigma_deaths")
         self.sigmas = [name for name in (*POOLED_SIGMAS, *OBSERVATION_SIGMAS) if name not in absent]
@@ -112,6 +112,8 @@ class _Fitter:
         for name in self.sigmas:
             pooled = (POOLED_SIGMAS | OBSERVATION_SIGMAS)[name]
             start = np.where(attempts == Attempt.FROM_PAPER, PAPER_SIGMAS.get(name, pooled), pooled)
+            if name in self.guess.sigmas:
+                start = np.where(attempts == Attempt.FROM_GUESS, self.guess.sigmas[name][which], start)
             if name in self.free:
                 floored = (attempts == Attempt.FROM_PAPER) & (vanishing[name] if vanishing else False)
                 held = attempts >= (Attempt.HELD_AT_POOLED if name in POOLED_SIGMAS else Attempt.WITH_PRIORS)
@@ -128,7 +130,9 @@ class _Fitter:
             fixed=[name for name in params if name not in self.free],
             bounds=bounds,
             per_series=list(params),
-            scale={name: _ROUGH_SE.get(name, 0.1) for name in self.free},
+            scale={
+                name: self.guess.rough_se[name][which] if name in POOLED_SIGMAS else 0.1 for name in self.free
+            },
             hessian="differences",
             max_step=0.7,  # The likelihood is unbounded far away; the wanted optimum is a local one.
             max_evaluations=100 if self.group.free_errors or self.group.printed else 30,
@@ -164,6 +168,7 @@ class _Fitter:
             sound &= (fit.params[name] < math.log(SIGMA_CEILING) - 1e-9) & (
                 on_floor | ~self.is_vanishing(fit, name)
             )
+            sound &= on_floor | np.isfinite(fit.params_se[name]) | (attempts >= Attempt.WITH_PRIORS)
             if name == "log_sigma_eta" and not self.group.printed:
                 sound &= ~on_floor  # That is the unbounded direction, not an optimum.
         found = np.where(attempts >= Attempt.WITH_PRIORS, Status.REGULARISED, fit.status)

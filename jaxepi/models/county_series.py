@@ -47,7 +47,7 @@ def outline(cases: Floats, deaths: Floats) -> Outline:
 
 
 def rows_of(cases: Floats, deaths: Floats | None, first_day: NDArray[np.intp]) -> dict[str, Any]:
-    """Each place's rows from its first case on. A total that has fallen to zero has no logarithm: it is missing."""
+    """Each place's rows from its first case on. A total that has fallen to zero counts as missing."""
     day = np.arange(cases.shape[1])
     index = np.minimum(first_day[:, None] + day, day[-1])
     cases = np.take_along_axis(cases, index, axis=1)
@@ -58,15 +58,45 @@ def rows_of(cases: Floats, deaths: Floats | None, first_day: NDArray[np.intp]) -
     return rows
 
 
-def first_effects(rows: dict[str, Any], places: Outline, recovery: float) -> dict[str, Floats]:
-    """Rates read off the smoothed counts, from which Newton's method needs only a few steps."""
+class Guess(NamedTuple):
+    """Where the searches start."""
+
+    effects: dict[str, Floats]
+    sigmas: dict[str, Floats]
+    rough_se: dict[str, Floats]  # Of the log sigmas.
+
+
+def first_guess(rows: dict[str, Any], places: Outline, recovery: float) -> Guess:
+    """Rates read off the smoothed counts, and sigmas by rules of thumb fitted to US counties."""
+    moving = np.arange(rows["later"].shape[1]) < places.days[:, None] - 1
     x, rise = _smoothed(rows["log_cases"], places.x0, places.days)
-    growth = np.expm1(rise) + recovery
-    if "log_deaths" not in rows:
-        return {"b": np.log(growth)}
-    d, death_rise = _smoothed(rows["log_deaths"], places.d0, places.days)
-    mu = np.minimum(np.expm1(death_rise) * np.exp(d - x), 0.05)
-    return {"b": np.log(growth + mu), "m": np.log(mu)}
+    growth, squares, terms = (
+        np.expm1(rise) + recovery,
+        np.sum(rise**2, axis=1, where=moving),
+        places.days - 1.0,
+    )
+    if "log_deaths" in rows:
+        d, rise = _smoothed(rows["log_deaths"], places.d0, places.days)
+        mu = np.minimum(np.expm1(rise) * np.exp(d - x), 0.05)
+        effects = {"b": np.log(growth + mu), "m": np.log(mu)}
+        squares, terms = (
+            squares + (1 - places.p0) * np.sum(rise**2, axis=1, where=moving),
+            terms * (2 - places.p0),
+        )
+    else:
+        effects = {"b": np.log(growth)}
+    pace, brevity = np.clip(np.sqrt(squares / terms) / 0.054, 0.2, 4.0), np.minimum(130 / places.days, 4.0)
+    sigmas = {
+        "log_sigma_eta": 0.05 * pace**1.2,
+        "log_sigma_beta": 0.17 * pace**0.5,
+        "log_sigma_mu": 0.55 * np.minimum(brevity, 1.0) ** 0.5,
+    }
+    walk_se = 0.21 * brevity**0.3
+    return Guess(
+        effects,
+        sigmas,
+        {"log_sigma_eta": 0.76 / np.sqrt(terms), "log_sigma_beta": walk_se, "log_sigma_mu": 1.1 * walk_se},
+    )
 
 
 def _log_of_positive(counts: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxepi.batch.lanes import lane_loop
+from jaxepi.batch.lanes import lane_loop, logarithm
 
 MATRIX = np.array([[0.0, 1.0, -2.0], [0.5, 0.0, 3.0], [1.0, -1.0, 0.25]])
 STEPS = {
@@ -55,3 +55,13 @@ def test_a_loop_equals_scan_on_each_lane(name):
             carry, expected = step(constants[:, lane], carry, inputs[time, :, lane])
             np.testing.assert_allclose(outputs[time, :, lane], expected, rtol=1e-10, atol=1e-12)
         np.testing.assert_allclose(last[:, lane], carry, rtol=1e-10, atol=1e-12)
+
+
+def test_the_vector_logarithm_is_as_good_as_numpys():
+    rng = np.random.default_rng(0)
+    special = [0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 2.3e-308, 1.7e308]
+    small = rng.choice([-1, 1], 5000) * 10 ** rng.uniform(-20, 0, 5000)
+    x = np.concatenate([special, small, 1 + small, 10 ** rng.uniform(-300, 300, 5000)])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(logarithm.log)(x), np.log(x), rtol=7e-16)
+        np.testing.assert_allclose(jax.jit(logarithm.log1p)(x), np.log1p(x), rtol=7e-16)

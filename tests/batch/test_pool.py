@@ -83,7 +83,8 @@ model = jaxepi.StateSpaceModel(step, lambda params, row: 0.0, name="walk")
 series = list(np.cumsum(np.random.default_rng(0).normal(size=(30, 100)), axis=1))
 one_device = model.fit({"sd": 1.0}, series, hessian="differences")
 groups._FEWEST_STEPS = 500
-np.testing.assert_allclose(model.fit({"sd": 1.0}, series, hessian="differences").nll, one_device.nll, rtol=1e-13)
+spread_out = model.fit({"sd": 1.0}, series, hessian="differences")
+np.testing.assert_allclose(spread_out.nll, one_device.nll, rtol=1e-13)
 """
 
 

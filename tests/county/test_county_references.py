@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxepi
 from jaxepi.batch import lane_count
 from jaxepi.models.county import county_model
-from jaxepi.models.county_series import first_effects, outline, rows_of
+from jaxepi.models.county_series import first_guess, outline, rows_of
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -41,7 +41,8 @@ def nll_at_start(cases, deaths, *, printed=False, recovery=0.0):
         {name: np.broadcast_to(value, len(cases)) for name, value in params.items()},
         rows,
         lengths=places.days,
-        effects={name: np.zeros_like(cases) for name in model.effect} | first_effects(rows, places, recovery),
+        effects={name: np.zeros_like(cases) for name in model.effect}
+        | first_guess(rows, places, recovery).effects,
         fixed=[name for name in params if name.removeprefix("log_") not in SIGMAS],
         per_series=list(params),
         hessian="differences",

@@ -1,4 +1,4 @@
-"""Maps and loops over lanes. Every array here has the lanes on its last axis; the user's function sees one lane."""
+"""Maps and loops over lanes. Arrays have the lanes on their last axis; the function sees one lane."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.batch.lanes.emit import Values, stack, unstack
+from jaxepi.batch.lanes.emit import Values, on_cpu, stack, unstack, worth_storing
 from jaxepi.batch.lanes.graph import Graph, TooLarge
 from jaxepi.batch.lanes.unroll import Nodes, Unroller
 
@@ -28,8 +28,8 @@ def lane_loop(
 ) -> tuple[Any, Any]:
     """`lax.scan` of `body(constants, carry, inputs[t]) -> (carry, outputs[t])` over each lane's own length.
 
-    The loop runs to the longest lane only, whatever the arrays' size. Steps past a lane's length leave its carry
-    exactly as it was, and their outputs are undefined.
+    The loop runs to the longest lane only, whatever the arrays' size. Steps past a lane's length leave its
+    carry exactly as it was, and their outputs are undefined.
     """
 
     def masked(fixed: Any, carried: Any, now: Any) -> tuple[Any, Any]:
@@ -105,12 +105,15 @@ class _Unrolled:
         self.invariant = Values(graph, lanes)
         self.invariant.assign(_flat(arguments[:first]), _vectors(fixed_leaves))
         self.invariant.compute_what_can_be(self.order)
+        varying = [number for number in self.order if number not in self.invariant.known]
+        self.stored = worth_storing(graph, varying, _flat(results)) if on_cpu() else set()
+        self.one = jnp.minimum(fixed[1] + 1, 1.0)  # Since no length is negative.
 
     def __call__(self, carry: list[Any], now: Any) -> tuple[list[Any], list[Any]]:
         values = self.invariant.copy()
         values.assign(self.carry_in, carry)
         values.assign(self.now, _vectors(jax.tree.leaves(now)))
-        values.compute_what_can_be(self.order)
+        values.compute_what_can_be(self.order, self.stored, self.one)
         outputs = [
             stack([values.vector(n) for n in nodes.flat], like, values.lanes) for nodes, like in self.outputs
         ]

@@ -18,9 +18,10 @@ Nodes = NDArray[np.int_]
 _LARGEST_ARRAY = 20_000
 _INLINED = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _ELEMENTWISE = frozenset(
-    """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh digamma div
-    eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul
-    ne neg not or polygamma pow rem round rsqrt sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+    """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
+    digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
+    logistic lt max min mul ne neg not or polygamma pow rem round rsqrt sign sin sinh sqrt square sub tan tanh
+    xor""".split()  # noqa: SIM905
 )
 # Comparisons of constants decide masks such as jnp.eye's, which must be known for their zeros to be skipped.
 _FOLDED: dict[str, Callable[..., Any]] = {
@@ -126,7 +127,8 @@ class Unroller:
         )
 
         def read(atom: Any) -> Nodes:
-            return self.constants(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+            dtype = atom.aval.dtype
+            return self.constants(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
             if any(
@@ -163,7 +165,7 @@ class Unroller:
             return elementwise(functools.partial(self._primitive, equation), *args)
         if name in ("gather", "dynamic_slice") and (picked := self._pick(equation, args)) is not None:
             return picked
-        call = graph.node("call", [number for array in args for number in array.flat], Call(equation))
+        call = graph.node("call", [int(number) for array in args for number in array.flat], Call(equation))
         results = [
             np.array(
                 [graph.node("part", (call,), (i, at), v.aval.dtype) for at in np.ndindex(v.aval.shape)], int
@@ -205,7 +207,7 @@ class Unroller:
         """Indexing by constants, done on the node numbers themselves."""
         indices = []
         for atom, array in zip(equation.invars[1:], args[1:], strict=True):
-            values = [self.graph.value(number) for number in array.flat]
+            values = [self.graph.value(int(number)) for number in array.flat]
             if None in values:
                 return None
             indices.append(np.array(values, atom.aval.dtype).reshape(array.shape))

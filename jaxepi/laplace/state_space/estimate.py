@@ -1,4 +1,4 @@
-"""Fits a panel of series, a group to a worker, and carries the parameters' uncertainty into effects and states."""
+"""Fits a panel of series, a group to a worker, and gathers the results into one Fit."""
 
 from dataclasses import fields, replace
 from functools import partial
@@ -12,7 +12,7 @@ from jaxepi.laplace.fit import Fit
 from jaxepi.laplace.optimiser import Indices, minimise
 from jaxepi.laplace.parameters import Floats, Parameters
 from jaxepi.laplace.state_space.data import Panel
-from jaxepi.laplace.state_space.objective import Kernels, Modes, SeriesObjective
+from jaxepi.laplace.state_space.objective import Kernels, SeriesObjective
 from jaxepi.laplace.state_space.shapes import Shape
 from jaxepi.laplace.state_space.stage import FlatModel
 from jaxepi.laplace.verdict import judge
@@ -20,7 +20,8 @@ from jaxepi.laplace.verdict import judge
 
 class Settings(NamedTuple):
     kernels: Kernels
-    optimiser: dict[str, Any]
+    limits: dict[str, Any]
+    scale: Floats | None  # [series, free]
     model: FlatModel
     state_shape: Shape
     effect_shape: Shape
@@ -61,42 +62,39 @@ def _fit_group(
     objective = SeriesObjective(
         settings.kernels, parameters.elements, rows, lengths, effects[group, :steps], parameters.upper
     )
-    optimum = minimise(objective, parameters.start, parameters.lower, parameters.upper, **settings.optimiser)
+    scale = None if settings.scale is None else settings.scale[group]
+    optimum = minimise(
+        objective, parameters.start, parameters.lower, parameters.upper, scale=scale, **settings.limits
+    )
     verdict = judge(optimum, parameters.layout.labels)
-    with np.errstate(all="ignore"):  # Steps past a series' end hold anything.
-        paths = _paths(settings, objective.best, verdict.covariance, lengths, effects.shape[1])
+    paths = _paths(settings, objective, verdict.covariance, effects.shape[1])
     return Fit._of(parameters, optimum, verdict, lengths=lengths, **paths)
 
 
-def _paths(
-    settings: Settings, best: Modes, covariance: Floats, lengths: Indices, steps: int
-) -> dict[str, Any]:
-    """Effects and states with standard errors: the variance given the parameters, plus the delta method's."""
-    n, count, marginal = settings.state_shape.size, len(lengths), best.marginal
-    sensitivity = marginal.sensitivity.reshape(count, marginal.variance[0].size, covariance.shape[1])
-    carried = np.einsum("nip,nip->ni", sensitivity @ covariance, sensitivity).reshape(marginal.variance.shape)
-    upper = np.triu_indices(n)
-    final = np.zeros((count, n, n))
-    final[:, upper[0], upper[1]] = final[:, upper[1], upper[0]] = marginal.last_spread.covariance
-    final += marginal.last_spread.sensitivity @ covariance @ marginal.last_spread.sensitivity.swapaxes(1, 2)
-
-    def spread_out(path: Floats, last_state: Floats) -> tuple[Any, Any]:
-        """The kernels keep the state before each step; users get the one after it."""
-        after = np.empty((count, steps, path.shape[2]))
-        after[:, : path.shape[1] - 1, :n] = path[:, 1:, :n]
-        after[:, : path.shape[1], n:] = path[:, :, n:]
-        after[np.arange(count), lengths - 1, :n] = last_state
-        after[np.arange(steps) >= lengths[:, None]] = np.nan
-        return settings.state_shape.split(after[:, :, :n]), settings.effect_shape.split(after[:, :, n:])
-
-    states, effects = spread_out(best.path, marginal.last_state)
-    variances = (marginal.variance + carried, np.einsum("nii->ni", final))
-    states_se, effects_se = spread_out(*(np.sqrt(np.maximum(variance, 0)) for variance in variances))
+def _paths(settings: Settings, objective: SeriesObjective, covariance: Floats, steps: int) -> dict[str, Any]:
+    """Effects and states. The kernels keep the state before each step; users get the one after it."""
+    n, lengths = settings.state_shape.size, objective.lengths
+    value, variance = np.full((2, len(lengths), steps, n + settings.effect_shape.size), np.nan)
+    final = np.full((len(lengths), n, n), np.nan)
+    for series, marginal in objective.at_best(covariance):
+        final[series], longest = marginal.last_covariance, lengths[series].max()
+        for target, path, last in (
+            (value, marginal.path, marginal.last_state),
+            (variance, marginal.variance, np.einsum("nii->ni", marginal.last_covariance)),
+        ):
+            target[series, : longest - 1, :n], target[series, :longest, n:] = (
+                path[:, 1:longest, :n],
+                path[:, :longest, n:],
+            )
+            target[series, lengths[series] - 1, :n] = last
+    past_end = np.arange(steps) >= lengths[:, None]
+    value[past_end] = variance[past_end] = np.nan
+    se = np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
     return {
-        "effects": effects,
-        "effects_se": effects_se,
-        "states": states,
-        "states_se": states_se,
+        "effects": settings.effect_shape.split(value[:, :, n:]),
+        "effects_se": settings.effect_shape.split(se[:, :, n:]),
+        "states": settings.state_shape.split(value[:, :, :n]),
+        "states_se": settings.state_shape.split(se[:, :, :n]),
         "final_covariance": final,
     }
 

@@ -29,11 +29,12 @@ class StateSpaceModel:
     """A model whose random effects drive a recursion, integrated out in time linear in the series.
 
     `step(params, state, effect, row)` returns the next state and this step's negative log likelihood.
-    `initial_state(params, first_row)` returns the state before the first step. `effect` is the starting value of one
-    step's random effects. States and effects are numbers, arrays, or tuples and dicts of them.
+    `initial_state(params, first_row)` returns the state before the first step. `effect` is the starting value
+    of one step's random effects. States and effects are numbers, arrays, or tuples and dicts of them.
     `prior(params, first_row)` is added to the likelihood.
 
-    With a `name`, compiled programs are found on disk without tracing the model: change the name with the model.
+    With a `name`, compiled programs are found on disk without tracing the model: change the name with the
+    model.
     """
 
     def __init__(
@@ -83,10 +84,11 @@ class StateSpaceModel:
     ) -> Fit:
         """Maximum-likelihood estimates from the starting values `params`, for each series on its own.
 
-        `data` is one series (arrays with time first), a list of series, or padded arrays [series, time, ...] with
-        `lengths`. `effects` gives starting values in the same form. Parameters named in `per_series` have a starting
-        value and bounds for each series. `scale` gives rough standard errors, which save the first Hessian.
-        `hessian="differences"` differences the exact gradient: six digits, and less to compile.
+        `data` is one series (arrays with time first), a list of series, or padded arrays [series, time, ...]
+        with `lengths`. `effects` gives starting values in the same form. Parameters named in `per_series`
+        have a starting value and bounds for each series. `scale` gives rough standard errors, which save the
+        first Hessian. `hessian="differences"` differences the exact gradient: six digits, and less to
+        compile.
         """
         if hessian not in ("exact", "differences"):
             raise unknown_name("kind of Hessian", hessian, ("exact", "differences"))
@@ -100,15 +102,15 @@ class StateSpaceModel:
             layout, jax.tree.map(lambda column: column[0, 0], panel.rows)
         )
         capacity = max(_SMALLEST_CAPACITY, 2 ** math.ceil(math.log2(steps)))
-        exact = programs[2] if hessian == "exact" else None
+        exact = programs[1] if hessian == "exact" else None
         settings = Settings(
-            Kernels(programs[0], programs[1], exact, lanes or (lane_count() if count > 1 else 1), capacity),
+            Kernels(programs[0], exact, lanes or (lane_count() if count > 1 else 1), capacity),
             {
                 "max_step": max_step,
                 "max_evaluations": max_evaluations,
                 "tolerance": tolerance,
-                "scale": None if scale is None else _free_scales(scale, layout),
             },
+            None if scale is None else _free_scales(scale, layout, count),
             flat,
             state_shape,
             self._effect_shape,
@@ -149,8 +151,12 @@ class StateSpaceModel:
             state_shape = Shape.of(jax.eval_shape(self.initial_state, params, row))
             flat = self._flat_model(layout, state_shape)
             programs = tuple(
-                Program(partial(kernel, flat), self.name and f"{self.name} {kernel.__name__} {layout}")
-                for kernel in (kernels.find_mode, kernels.marginal, kernels.hessian_column)
+                Program(
+                    partial(kernel, flat),
+                    self.name and f"{self.name} {kernel.__name__} {layout}",
+                    unrolled=True,
+                )
+                for kernel in (kernels.evaluate, kernels.hessian_column)
             )
             self._compiled.setdefault(key, (flat, state_shape, programs))
         return self._compiled[key]
@@ -188,15 +194,15 @@ def _scalar(value: Any, what: str) -> jax.Array:
     return jnp.asarray(value, float)
 
 
-def _free_scales(scale: Mapping[str, ArrayLike], layout: Layout) -> Floats:
+def _free_scales(scale: Mapping[str, ArrayLike], layout: Layout, count: int) -> Floats:
     for name in scale:
         if name not in layout.names:
             raise unknown_name("parameter", name, layout.names)
     parts = [
-        np.broadcast_to(scale.get(n, 1.0), shape).ravel()
-        for n, shape in zip(layout.names, layout.shapes, strict=True)
+        np.broadcast_to(scale.get(name, 1.0), (count, *shape)).reshape(count, -1)
+        for name, shape in zip(layout.names, layout.shapes, strict=True)
     ]
-    scales = np.concatenate(parts, dtype=float)[layout.leaders]
+    scales = np.concatenate(parts, axis=1, dtype=float)[:, layout.leaders]
     if not (scales > 0).all():
         raise InputError("Every `scale` must be positive.")
     return scales

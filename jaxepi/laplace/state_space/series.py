@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.laplace.state_space import kernels
+from jaxepi.laplace.state_space.chunk import Chunk
+from jaxepi.laplace.state_space.newton import FOUND, find_mode
 from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, eliminate
 from jaxepi.laplace.state_space.symmetric import unpack
 
@@ -20,7 +21,7 @@ _MOST_ITERATIONS = 200
 
 
 class Factor(NamedTuple):
-    """The Hessian H of all the effects, factorised. Vectors over the effects have the shape [time, effect]."""
+    """The Hessian H of all the effects, factorised. Vectors have the shape [time, effect]."""
 
     log_det: Array  # NaN unless H is positive definite.
     step: Array
@@ -51,7 +52,7 @@ class Factor(NamedTuple):
 
 @partial(jax.tree_util.register_dataclass, data_fields=["elements", "rows"], meta_fields=["model"])
 class Series:
-    """A model with one series' data. `theta` holds the free parameters; effects have the shape [time, effect]."""
+    """A model with one series' data. `theta` holds the free parameters; effects are [time, effect]."""
 
     def __init__(self, model: FlatModel, elements: Any, rows: Any) -> None:
         self.model, self.elements, self.rows = model, elements, rows
@@ -107,14 +108,12 @@ class Series:
 
 @jax.custom_jvp
 def _mode(series: Series, theta: Array, guess: Array) -> Array:
-    one = jnp.ones(1, int)
     theta, elements, rows, guess = jax.tree.map(
         lambda array: jnp.asarray(array)[..., None], (theta, series.elements, series.rows, guess)
     )
-    chunk = kernels.Chunk(theta, elements, rows, one * len(guess))
-    search = kernels.Search(one * kernels.SEARCHING, one * 0, jnp.ones(1), jnp.zeros(1))
-    path, search = kernels.find_mode(series.model, chunk, guess, search, _MODE_TOLERANCE, _MOST_ITERATIONS, 0)
-    return jnp.where(search.phase[0] == kernels.FOUND, path[:, series.model.state_size :, 0], jnp.nan)
+    chunk = Chunk(theta, elements, rows, jnp.array([len(guess)]))
+    path, search = find_mode(series.model, chunk, guess, _MODE_TOLERANCE, _MOST_ITERATIONS)
+    return jnp.where(search.phase[0] == FOUND, path[:, series.model.state_size :, 0], jnp.nan)
 
 
 @partial(_mode.defjvp, symbolic_zeros=True)

@@ -1,12 +1,12 @@
 """One time step's share of each pass, for one series, in plain small-matrix algebra.
 
-With z = (state, effect), step cost c(z) and next state F(z), the backward pass keeps the gradient `slope` and Hessian
-`curvature` of the best cost to go. A step's Lagrangian is c + slope . F, and
+With z = (state, effect), step cost c(z) and next state F(z), the backward pass keeps the gradient `slope` and
+Hessian `curvature` of the best cost to go. A step's Lagrangian is c + slope . F, and
 
     Q = Hessian of the Lagrangian + F_z' curvature F_z.
 
-Eliminating the effects from Q, last step first, is a block Cholesky factorisation of the Hessian H of all the effects.
-So it gives Newton's step, and log det H is the sum of log det Q_uu.
+Eliminating the effects from Q, last step first, is a block Cholesky factorisation of the Hessian H of all the
+effects. So it gives Newton's step, and log det H is the sum of log det Q_uu.
 """
 
 from collections.abc import Callable
@@ -108,10 +108,11 @@ def propagate(
     policy: Policy,
     state: Spread,
 ) -> tuple[Array, Spread, Spread, Array, Array]:
-    """One step of the forward pass: the next state, its spread and the effect's, and how log det H / 2 moves.
+    """One step forward: the next state, its spread and the effect's, and how log det H / 2 moves.
 
-    The smoothed covariance of z is the derivative of log det H in Q, so no reverse pass through the sweep is needed.
-    Returns the step's share of the derivative in theta, and of the change that the remaining Newton step would make.
+    The smoothed covariance of z is the derivative of log det H in Q, so no reverse pass through the sweep is
+    needed. Returns the step's share of the derivative in theta, and of the change that the remaining Newton
+    step would make.
     """
     state_covariance, curvature = unpack(state.covariance), unpack(later.curvature)
     between = policy.gain @ state_covariance
