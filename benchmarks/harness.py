@@ -1,6 +1,7 @@
 """What the benchmarks share: arguments, measured commands, an empty cache, R, and Markdown tables."""
 
 import argparse
+import compileall
 import hashlib
 import json
 import os
@@ -90,6 +91,7 @@ def run_jaxepi(*arguments: object, env: dict[str, str] | None = None) -> Run:
 def fresh_cache() -> Iterator[Path]:
     """An empty cache for everything run inside: the first command compiles, and the next is cached."""
     before = os.environ.get("JAXEPI_CACHE")
+    compileall.compile_dir(CHECKOUT / "jaxepi", quiet=1)  # As an install would have.
     with tempfile.TemporaryDirectory() as folder:
         os.environ["JAXEPI_CACHE"] = folder
         try:

@@ -23,13 +23,14 @@ def log(x: Any, less_one: Any = None) -> Any:
     # AVX2 cannot convert 64-bit integers, so the exponent is placed in a float's last bits instead.
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52, np.float64) - (2.0**52 + 1023)
     excess = mantissa - 1 if less_one is None else jnp.where(exponent == 0, less_one, mantissa - 1)
-    ratio = excess / (2 + excess)
-    square = ratio * ratio
+    # log(mantissa) = 2 atanh(excess / (2 + excess)), by its series.
+    inverse = 1 / (2 + excess)
+    square = (excess * inverse) ** 2
     series: Any = 2 / (2 * _SERIES_TERMS - 1)
     for term in reversed(range(_SERIES_TERMS - 1)):
         series = series * square + 2 / (2 * term + 1)
     special = jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan))
-    return jnp.where((x > 0) & (x < np.inf), exponent * math.log(2) + ratio * series, special)
+    return jnp.where((x > 0) & (x < np.inf), exponent * math.log(2) + excess * (inverse * series), special)
 
 
 def log1p(x: Any) -> Any:
