@@ -77,12 +77,16 @@ def time_tmb(path: Path, through: str, ours: Measured, sample: dict[str, list[in
         variance += size * (size - len(names)) * np.var(seconds, ddof=1) / len(names) if size > 1 else 0.0
 
     both = [name for name in drawn if fits[name]["converged"] and places.loc[name, "status"] == "converged"]
-    difference = max((abs(fits[name]["nll"] - places.loc[name, "nll"]) for name in both), default=np.nan)
+    apart = {name: abs(fits[name]["nll"] - places.loc[name, "nll"]) for name in both}
+    agreeing = [gap for gap in apart.values() if gap < 1e-3]
     print(
         f"Through {through}, TMB fitted {len(drawn)} of {len(places):,} places, which scales to "
-        f"{total / len(places):.3g} s a place on one core. Both converged for {len(both)}, "
-        f"with marginal nlls at most {difference:.1e} apart.\n"
+        f"{total / len(places):.3g} s a place on one core. Both converged for {len(both)}; "
+        f"{len(agreeing)} have marginal nlls at most {max(agreeing, default=np.nan):.1e} apart.\n"
     )
+    for name in (name for name, gap in apart.items() if gap >= 1e-3):
+        theirs, own = fits[name]["nll"], places.loc[name, "nll"]
+        print(f"{', '.join(name)} differs: TMB's nll is {theirs:.2f} and jaxepi's {own:.2f}.\n")
     return total / core_count(), np.sqrt(variance) / core_count()
 
 

@@ -14,14 +14,14 @@ LANES = 250
 
 
 def one_scenario(values, rtol):
-    coefficients = SEAIHRD.coefficients(values, values)
+    coefficients = SEAIHRD._coefficients(values, values)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda day, state, _: jnp.stack(SEAIHRD.slope(state, day, coefficients))),
+        diffrax.ODETerm(lambda day, state, _: jnp.stack(SEAIHRD._slope(state, day, coefficients))),
         diffrax.Tsit5(),
         0.0,
         730.0,
         0.1,
-        jnp.stack(SEAIHRD.initial_state(values)),
+        jnp.stack(SEAIHRD._initial_state(values)),
         saveat=diffrax.SaveAt(t1=True),
         stepsize_controller=diffrax.PIDController(rtol=rtol, atol=1e-7 * rtol),
     )

@@ -59,12 +59,12 @@ class Options:
             limits = f"of at least {lowest:,}" if highest == math.inf else f"from {lowest:,} to {highest:,}"
             raise InputError(f"{name} must be {what} {limits}, not {value!r}.")
 
-    def uses_moves(self, parameters: int) -> bool:
+    def _uses_moves(self, parameters: int) -> bool:
         return self.method == "moves" or (self.method == "auto" and parameters > _MOST_WEIGHTED_PARAMETERS)
 
-    def lowest_tolerance(self, stream: str) -> float:
+    def _lowest_tolerance(self, stream: str) -> float:
         return self.tolerance.get(stream, 0) if isinstance(self.tolerance, Mapping) else self.tolerance
 
     @property
-    def first_round(self) -> int:
+    def _first_round(self) -> int:
         return self.prior_draws or 10 * self.particles

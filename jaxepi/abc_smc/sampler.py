@@ -83,10 +83,10 @@ def fit_stages(
                 stage, index + 1, prior, states, weights, settings, pool, share, now + (deadline - now) / left
             )
             if index == len(records):
-                records.append(run.first_round())
+                records.append(run._first_round())
                 keep(records[index])
             record = records[index]
-            next_round = moves.next_round if settings.uses_moves(prior.size) else StageRun.next_round
+            next_round = moves.next_round if settings._uses_moves(prior.size) else StageRun.next_round
             while not record.stopped:
                 record.stopped = run.reason_to_stop(record)
                 if not record.stopped:
@@ -111,7 +111,7 @@ def _checked(stages: Sequence[Stage], options: dict[str, Any]) -> Options:
     streams = {stream for stage in stages for stream in stage.streams}
     if isinstance(settings.tolerance, Mapping) and (strangers := settings.tolerance.keys() - streams):
         raise unknown_name("stream in tolerance", min(strangers), sorted(streams))
-    least = settings.first_round * len(stages)
+    least = settings._first_round * len(stages)
     if settings.max_simulations is not None and settings.max_simulations < least:
         raise InputError(
             f"max_simulations is {settings.max_simulations:,}, but the draws from the priors alone take "
@@ -128,7 +128,7 @@ def _reopened(records: list[StageRecord], stages: int, options: Options) -> list
     if not late or len(records) < stages or not records[-1].stopped:
         return records
     particles, rounds = records[late[0]].particles, records[late[0]].rounds
-    if rounds[0].simulations < options.first_round:
+    if rounds[0].simulations < options._first_round:
         return records[: late[0]]
     totals = sum(done.simulations for done in rounds), sum(done.non_finite for done in rounds)
     return [*records[: late[0]], StageRecord(particles, rounds, *totals)]

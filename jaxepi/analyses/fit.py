@@ -77,7 +77,7 @@ def fit(
         "daily": _daily_table(counts, places, estimates, cases, deaths),
     }
     options = {"form": form, "recovery": recovery, "free_errors": free_errors}
-    return Result.of("fit", tables, options=options, counts=counts)
+    return Result._of("fit", tables, options=options, counts=counts)
 
 
 def _check_options(form: str, recovery: float) -> None:
@@ -122,7 +122,7 @@ def _place_table(counts: Counts, places: Outline, estimates: dict[str, Any], fre
     }
     if counts.population is not None:
         columns["population"] = counts.population
-    return counts.place_table(columns)
+    return counts._place_table(columns)
 
 
 def _messages(places: Outline, estimates: dict[str, Any]) -> NDArray[np.object_]:
@@ -162,7 +162,7 @@ def _daily_table(counts: Counts, places: Outline, estimates: Estimates, cases: A
     """Every day from each place's first case, so that places without an estimate still show their data."""
     day = np.arange(len(counts.dates))
     since_first = day - places.first_day[:, None]
-    table = counts.daily_table(
+    table = counts._daily_table(
         {"cases": cases, "deaths": deaths}, (since_first >= 0) & (since_first < places.days[:, None])
     )
     curves = {name: estimates.daily.pop(name)[day < places.days[:, None]] for name in _CURVES}

@@ -99,7 +99,7 @@ def growth(
         "group": group,
         "terms": [] if design is None else list(design.terms.columns),
     }
-    return Result.of("growth", tables, options=options, counts=counts, inputs=[covariates], notes=notes)
+    return Result._of("growth", tables, options=options, counts=counts, inputs=[covariates], notes=notes)
 
 
 def _check_smoothing(method: str, delay_mean: float, delay_sd: float, df: float | None) -> None:
@@ -143,7 +143,7 @@ def _design(
     if covariates is not None:
         given = read_by_place(covariates, counts.places)
     # Terms may also name what the counts came with, such as the state or the population.
-    own = counts.place_table({} if counts.population is None else {"population": counts.population})
+    own = counts._place_table({} if counts.population is None else {"population": counts.population})
     available = given.join(own.drop(columns=given.columns, errors="ignore"))
     return growth_regression.design_from(available, terms or [str(name) for name in given], group)
 
@@ -171,4 +171,4 @@ def _daily_table(counts: Counts, deaths: Stream, found: Estimates, lag: int) -> 
         "observed": deaths.new,
         "fitted": found.daily["fitted"],
     }
-    return counts.daily_table(columns, found.keep, -lag)
+    return counts._daily_table(columns, found.keep, -lag)

@@ -184,7 +184,7 @@ def places_table(counts: Counts, stream: Stream, columns: Arrays) -> pd.DataFram
     if counts.population is not None:
         head["population"] = counts.population
     changes = {name: columns.pop(name) for name in CHANGES}
-    return counts.place_table({**head, "total": np.nansum(stream.new, axis=1), **columns, **changes})
+    return counts._place_table({**head, "total": np.nansum(stream.new, axis=1), **columns, **changes})
 
 
 def cleaning_notes(columns: Arrays) -> list[str]:

@@ -36,7 +36,7 @@ class Result:
     _input_paths: tuple[Path, ...] = ()
 
     @classmethod
-    def of(
+    def _of(
         cls,
         command: str,
         tables: Mapping[str, pd.DataFrame],
@@ -80,9 +80,9 @@ class Result:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name} ({len(table):,} rows)" for name, table in self.tables.items())
-        return "\n".join(filter(None, [f"Result of {self.command}: {sizes}", self.status_line()]))
+        return "\n".join(filter(None, [f"Result of {self.command}: {sizes}", self._status_line()]))
 
-    def status_line(self) -> str:
+    def _status_line(self) -> str:
         """How many places got each status; empty for a result without places."""
         if "status" not in self.tables.get("places", ()):
             return ""

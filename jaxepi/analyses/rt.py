@@ -125,12 +125,12 @@ def _analyse(
         daily["report_date"] = np.broadcast_to(counts.dates.to_numpy(), found.keep.shape)
     tables = {
         "places": new_counts.places_table(counts, stream, _latest(counts, found, lag) | found.places),
-        "daily": counts.daily_table(daily, found.keep, -lag),
+        "daily": counts._daily_table(daily, found.keep, -lag),
     }
     if found.forecast is not None:
         tables["forecast"] = _forecast_table(counts, found.forecast)
     notes += new_counts.cleaning_notes(found.places)
-    return Result.of(command, tables, options=options, counts=counts, notes=notes)
+    return Result._of(command, tables, options=options, counts=counts, notes=notes)
 
 
 def _settings(command: str, given: dict[str, Any], options: dict[str, Any], days: int) -> Settings:

@@ -136,7 +136,7 @@ def _run(args: argparse.Namespace) -> None:
         if args.command in _WITH_REPORT and not args.no_report:
             attachments["report.html"] = import_module("jaxepi.figures.report").render(result)
         written = result.save(args.out, format=args.format, attachments=attachments)
-    for line in (*result.run["notes"], result.status_line()):
+    for line in (*result.run["notes"], result._status_line()):
         say(line)
     if written:
         say(f"Wrote {', '.join(path.name for path in written)} to {os.path.join(args.out, '')}")

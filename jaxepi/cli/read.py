@@ -21,4 +21,4 @@ def run(args: argparse.Namespace) -> "Result":
 
     counts = read_counts(args)
     tables = {"counts": counts.to_frame()} if args.out else {}
-    return Result.of("read", tables, options={}, counts=counts)
+    return Result._of("read", tables, options={}, counts=counts)

@@ -97,7 +97,7 @@ class CompartmentModel:
         return (*self.outcomes, self.peak_outcome, "peak_day")
 
     @property
-    def key(self) -> str | None:
+    def _key(self) -> str | None:
         """Text that settles the compiled equations, or None if a Python function is among them."""
         named = (self.initial, self.constants, self.derived, self.outcomes)
         formulas = [rate for *_, rate in self.flows] + [f for group in named for f in group.values()]
@@ -137,43 +137,43 @@ class CompartmentModel:
         self.changeable = tuple(name for name in self.parameters if any(name in f.names for f in lasting))
         self._in_flows = sorted(fixed & {name for f in [*rates, *self._moving.values()] for name in f.names})
 
-    def with_constants(self, start: Mapping[str, Any]) -> Values:
+    def _with_constants(self, start: Mapping[str, Any]) -> Values:
         """The starting parameters and the constants that follow from them."""
         values = dict(start)
         for name, formula in self.constants.items():
             values[name] = formula(values)
         return values
 
-    def initial_state(self, start: Mapping[str, Any]) -> State:
-        values = self.with_constants(start)
+    def _initial_state(self, start: Mapping[str, Any]) -> State:
+        values = self._with_constants(start)
         zero = 0 * values["population"]
         shares = {name: formula(values) + zero for name, formula in self.initial.items()}
         shares.setdefault(self.compartments[0], 1 - sum(shares.values(), zero))
         return [shares.get(name, zero) for name in self.compartments]
 
-    def in_force(self, start: Mapping[str, Any], current: Mapping[str, Any]) -> Values:
+    def _in_force(self, start: Mapping[str, Any], current: Mapping[str, Any]) -> Values:
         """Every value that stays the same between two changes of the parameters."""
-        values = self.with_constants(start) | dict(current)
+        values = self._with_constants(start) | dict(current)
         for name, formula in self.derived.items():
             if name not in self._moving:
                 values[name] = formula(values)
         return values
 
-    def coefficients(self, start: Mapping[str, Any], current: Mapping[str, Any]) -> Values:
+    def _coefficients(self, start: Mapping[str, Any], current: Mapping[str, Any]) -> Values:
         """The part of `in_force` that the flows read: all that a solver's loop has to carry."""
-        values = self.in_force(start, current)
+        values = self._in_force(start, current)
         return {name: values[name] + 0 * values["population"] for name in self._in_flows}
 
-    def named(self, state: State, day: Any, coefficients: Values, held: Values | None = None) -> Values:
+    def _named(self, state: State, day: Any, coefficients: Values, held: Values | None = None) -> Values:
         """Every name that a flow may read, with those in `held` taken as given."""
-        values = {"N": self.total(state, self.compartments), "t": day} | coefficients
+        values = {"N": self._total(state, self.compartments), "t": day} | coefficients
         values |= dict(zip(self.compartments, state, strict=True)) | (held or {})
         for name, formula in self._moving.items():
             if name not in (held or {}):
                 values[name] = formula(values)
         return values
 
-    def net_flows(self, flows: Iterable[tuple[str, str, Formula]], values: Values) -> Values:
+    def _net_flows(self, flows: Iterable[tuple[str, str, Formula]], values: Values) -> Values:
         """Arrivals less departures for each compartment that these flows touch."""
         net: Values = {}
         for source, target, formula in flows:
@@ -182,13 +182,13 @@ class CompartmentModel:
             net[target] = net[target] + rate if target in net else rate
         return net
 
-    def slope(self, state: State, day: Any, coefficients: Values) -> State:
+    def _slope(self, state: State, day: Any, coefficients: Values) -> State:
         """The right-hand side of the differential equations."""
-        net = self.net_flows(self.flows, self.named(state, day, coefficients))
+        net = self._net_flows(self.flows, self._named(state, day, coefficients))
         # Multiplying by ones gives a constant flow the shape of the others.
         return [net[name] * np.ones(np.shape(day)) for name in self.compartments]
 
-    def total(self, state: State, compartments: Sequence[str]) -> Any:
+    def _total(self, state: State, compartments: Sequence[str]) -> Any:
         first, *rest = (state[self.compartments.index(name)] for name in compartments)
         return sum(rest, first)
 

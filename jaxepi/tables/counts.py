@@ -80,11 +80,11 @@ class Counts:
         """Those of cases, deaths and imported that the input has."""
         return {name: stream for name in STREAMS if (stream := getattr(self, name)) is not None}
 
-    def place_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+    def _place_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         """The identifying columns, then `columns`, each with a value for every place."""
         return pd.DataFrame({**self.places.to_dict("series"), **columns}, index=self.places.index)
 
-    def daily_table(
+    def _daily_table(
         self, columns: Mapping[str, ArrayLike], keep: ArrayLike, shift_days: int = 0
     ) -> pd.DataFrame:
         """Identifying columns, the date plus `shift_days`, then `columns`, where `keep[place, day]`."""
@@ -113,4 +113,4 @@ class Counts:
         columns["days_covered"] = span
         if self.population is not None:
             columns["population"] = np.broadcast_to(self.population[:, None], keep.shape)
-        return self.daily_table(columns, keep)
+        return self._daily_table(columns, keep)

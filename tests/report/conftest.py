@@ -95,7 +95,7 @@ def simulated_fit():
             cases=cases,
             deaths=with_deaths * day,
         )
-        result = Result.of("fit", {"places": places, "daily": daily}, options={"form": "published"})
+        result = Result._of("fit", {"places": places, "daily": daily}, options={"form": "published"})
         result.run.update(place_columns=list(columns), credit="Simulated figures.", period_days=1)
         result.run.update(run)
         return result

@@ -35,7 +35,7 @@ def test_ratios_and_their_counts_keep_their_own_dates(open_report, command):
 
 def test_growth_shows_its_regression_and_groups(open_report):
     counts = jaxepi.read("example")
-    covariates = counts.place_table({"side": np.resize(["<b>left", "right"], len(counts.places))})
+    covariates = counts._place_table({"side": np.resize(["<b>left", "right"], len(counts.places))})
     result = jaxepi.growth(counts, method="spline", covariates=covariates, group="side")
     page = open_report(result)
     county, state = page.text_content("#place-name").split(", ")
@@ -71,7 +71,7 @@ def weekly_result():
             {"place": "A", "week_ending": pd.Timestamp("2021-02-06"), "weeks_ahead": 1, **quantiles}
         ),
     }
-    result = Result.of("rt", tables, options={})
+    result = Result._of("rt", tables, options={})
     result.run.update(place_columns=["place"], period_days=7)
     return result
 

@@ -97,7 +97,7 @@ def test_bad_requests_are_explained(simulated_fit, tmp_path):
     with pytest.raises(jaxepi.InputError, match=r"must end in \.html"):
         jaxepi.report(simulated_fit(), tmp_path / "counts.csv")
     with pytest.raises(jaxepi.InputError, match="no report for scenario"):
-        render(Result.of("scenario", {}, options={}))
+        render(Result._of("scenario", {}, options={}))
     with pytest.raises(jaxepi.InputError, match=r"jaxepi\.load"):
         render("results/fit")
 

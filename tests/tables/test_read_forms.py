@@ -223,7 +223,7 @@ def test_line_lists_are_counted_on_request():
 
 def test_what_read_writes_is_read_the_same(tmp_path):
     tidied = jaxepi.read(long_table()).to_frame()
-    jaxepi.Result.of("read", {"counts": tidied}, options={}).save(tmp_path)
+    jaxepi.Result._of("read", {"counts": tidied}, options={}).save(tmp_path)
     assert_is_the_table(jaxepi.read(tmp_path / "counts.csv"))
 
 

@@ -38,7 +38,7 @@ def every_type():
 
 
 def result_of(**tables):
-    return Result.of("fit", tables or {"places": every_type()}, options={"level": np.float64(0.9)}, seed=3)
+    return Result._of("fit", tables or {"places": every_type()}, options={"level": np.float64(0.9)}, seed=3)
 
 
 def snapshot(folder):
@@ -90,7 +90,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
 def test_the_record_names_the_inputs(tmp_path):
     (tmp_path / "in.csv").write_bytes(content := b"date,cases\n2020-03-01,1\n")
     counts = jaxepi.read(tmp_path / "in.csv", through="2020-03-01")
-    Result.of("read", {}, options={}, counts=counts).save(tmp_path)
+    Result._of("read", {}, options={}, counts=counts).save(tmp_path)
     run = json.loads((tmp_path / "run.json").read_text())
     assert run["inputs"][0]["sha256"] == hashlib.sha256(content).hexdigest()
     assert (run["format_version"], run["package_version"]) == (1, jaxepi.__version__)
@@ -135,8 +135,8 @@ def test_an_input_is_neither_replaced_nor_removed(tmp_path):
     result_of().save(tmp_path)
     inputs = [tmp_path / "places.csv"]
     with pytest.raises(jaxepi.InputError, match="overwrite an input"):
-        Result.of("fit", {"places": every_type()}, options={}, inputs=inputs).save(tmp_path)
-    Result.of("fit", {"daily": every_type()}, options={}, inputs=inputs).save(tmp_path)
+        Result._of("fit", {"places": every_type()}, options={}, inputs=inputs).save(tmp_path)
+    Result._of("fit", {"daily": every_type()}, options={}, inputs=inputs).save(tmp_path)
     assert set(snapshot(tmp_path)) == {"places.csv", "daily.csv", "run.json"}
 
 

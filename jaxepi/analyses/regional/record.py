@@ -26,7 +26,7 @@ def result_of(
         f"{regions}, {setting.population.sum():,} people, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}, "
         f"{setting.imports[: len(dates)].sum():,} reported imports."
     )
-    result = Result.of(
+    result = Result._of(
         command,
         tables | {"places": rows.places.assign(population=rows.population)},
         options=options | {"end": dates[-1], "config": study.config.content},

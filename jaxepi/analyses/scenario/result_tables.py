@@ -52,7 +52,7 @@ def sensitivity_table(
 def daily_series(model: CompartmentModel, solved: Solutions) -> dict[str, Any]:
     """Each is [day, scenario]."""
     *states, rt = solved.daily
-    load = PER_MILLION * model.total(states, model.peak)
+    load = PER_MILLION * model._total(states, model.peak)
     return dict(zip(model.compartments, states, strict=True)) | {model.load_name: load, "rt": rt}
 
 

@@ -123,7 +123,7 @@ def scenario(
     notes += [f"{row.scenario}: {row.message}" for row in tables["outcomes"].itertuples() if row.message]
     options |= {"model": _described(options["model"]), "compartments": chosen.compartments}
     options |= {"outcomes": chosen.outcome_names, "load": chosen.load_name}
-    return Result.of(
+    return Result._of(
         "scenario", tables, options=options, counts=counts, inputs=inputs, seed=seed, notes=notes
     )
 
@@ -165,7 +165,7 @@ def _run(request: Request, values: Scenario) -> Tables:
     return {
         "outcomes": result_tables.outcome_table(request, batch, solved, {}),
         "sensitivities": result_tables.sensitivity_table(request, batch, solved, {}),
-        "daily": result_tables.daily_table(request, solved),
+        "daily": result_tables._daily_table(request, solved),
         "parameters": pd.DataFrame({"parameter": list(values), "value": list(values.values())}),
     }
 

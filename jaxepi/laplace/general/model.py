@@ -49,6 +49,8 @@ class Model:
         bounds: Bounds | None = None,
         hessian: Literal["exact", "differences"] = "exact",
         max_step: float = np.inf,
+        max_evaluations: int = 500,
+        tolerance: float = 1e-10,
     ) -> Fit:
         """Maximise the marginal likelihood from the starting values in `params`, random effects included.
 
@@ -76,7 +78,15 @@ class Model:
         objective = MarginalObjective(
             kernels, parameters, inputs, start, structure, exact_hessian=hessian == "exact"
         )
-        optimum = minimise(objective, parameters.start, parameters.lower, parameters.upper, max_step=max_step)
+        optimum = minimise(
+            objective,
+            parameters.start,
+            parameters.lower,
+            parameters.upper,
+            max_step=max_step,
+            max_evaluations=max_evaluations,
+            tolerance=tolerance,
+        )
         verdict = judge(optimum, parameters.layout.labels)
 
         mode = se = np.full((1, len(start)), np.nan)

@@ -55,8 +55,8 @@ def pull_back(
         )
         state = jnp.where(first < stop, path.tape[0][first], later[1])
         # Starting a period later swaps its slope for that of the period before.
-        before = model.slope(state, edges[period], pick(jnp.maximum(period - 1, 0), coefficients))
-        jumps = zip(adjoint, before, model.slope(state, edges[period], current), strict=True)
+        before = model._slope(state, edges[period], pick(jnp.maximum(period - 1, 0), coefficients))
+        jumps = zip(adjoint, before, model._slope(state, edges[period], current), strict=True)
         return (adjoint, state), (gradient, sum(row * (old - new)[None] for row, old, new in jumps))
 
     last = (read_at(path.steps, 0.0), path.state)

@@ -174,7 +174,7 @@ def _in_blocks(function: Callable[..., Any], lanes: int, *arrays: Any) -> Any:
 @lru_cache(maxsize=64)
 def _program(kernel: Callable[..., Any], model: CompartmentModel, **options: Any) -> Program:
     return Program(
-        partial(kernel, model, **options), key=model.key and f"{kernel.__name__}{model.key}{options}"
+        partial(kernel, model, **options), key=model._key and f"{kernel.__name__}{model._key}{options}"
     )
 
 

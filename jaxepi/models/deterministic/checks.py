@@ -53,8 +53,8 @@ def faults(model: CompartmentModel, values: Mapping[str, NDArray[np.float64]]) -
                 for value in np.asarray(share(dict(zip(model.defaults, current, strict=True)))):
                     bad = (value < -_ROUNDING) | (value > 1 + _ROUNDING)
                     note(bad, f"{share.source} is {{:g}}, but it must lie between 0 and 1.", value)
-        state = np.array(model.initial_state({name: values[name] for name in model.defaults}))
-    susceptible = model.total(state, model.susceptible)
+        state = np.array(model._initial_state({name: values[name] for name in model.defaults}))
+    susceptible = model._total(state, model.susceptible)
     advice = f"Lower {' or '.join(_in_initial(model)) or 'the initial shares'}."
     empty = "No susceptibles are left at the start: the other compartments hold {:.4g}% of the population. "
     note(susceptible <= 0, empty + advice, 100 * (state.sum(axis=0) - susceptible))

@@ -38,27 +38,27 @@ def follow(model: CompartmentModel, plan: Schedule, days: int, steps_a_day: int)
     times, period = times[order], jnp.cumsum(order >= len(grid))[:-1]
     day, length = times[:-1], jnp.diff(times)
     start, current = by_name(model, plan.start), by_name(model, plan.current[..., 0])
-    coefficients = {name: value[period] for name, value in model.coefficients(start, current).items()}
+    coefficients = {name: value[period] for name, value in model._coefficients(start, current).items()}
 
     def advance(state: Array, row: Any) -> tuple[Array, Any]:
         taken = step(model, row[0], state, *row[1:])
         return taken.end, taken
 
-    initial = jnp.concatenate(model.initial_state(start))
+    initial = jnp.concatenate(model._initial_state(start))
     _, taken = lax.scan(advance, initial, (coefficients, day, length))
     taken = jax.tree.map(lambda steps: jnp.moveaxis(steps, 0, -1), taken)
-    in_force = model.in_force(start, {name: value[period] for name, value in current.items()})
+    in_force = model._in_force(start, {name: value[period] for name, value in current.items()})
 
     def counted(name: str) -> Array:
         def rate(state: Array, when: Array) -> Array:
-            named = model.named(state, when, in_force)
+            named = model._named(state, when, in_force)
             return sum((part(named) for part in model.observed[name]), jnp.zeros_like(when))
 
         interval = jnp.cumsum(order < len(grid))[:-1] - 1
         return jax.ops.segment_sum(integral_over(rate, taken, day, length), interval, len(grid) - 1)
 
-    errors = jnp.stack(error_of(taken, model.slope(taken.end, day + length, coefficients), length))
-    small = 1e-2 * jnp.abs(model.total(taken.end, model.infected)) + 1e-150
+    errors = jnp.stack(error_of(taken, model._slope(taken.end, day + length, coefficients), length))
+    small = 1e-2 * jnp.abs(model._total(taken.end, model.infected)) + 1e-150
     return Course(
         jnp.concatenate([initial[:, None], taken.end], axis=1)[:, jnp.argsort(order)[: len(grid)]],
         {name: counted(name) for name in model.observed},

@@ -65,7 +65,7 @@ def integrate(
 ) -> Path:
     zero = jnp.zeros_like(edges[0])
     periods = len(edges) - 1
-    infected = model.total(initial, model.infected)
+    infected = model._total(initial, model.infected)
     floor = jnp.maximum(floor * jnp.minimum(1, 1e5 * infected), 1e-150)
     blank = jnp.zeros((most_steps, *zero.shape))
 
@@ -86,7 +86,7 @@ def integrate(
         length=zero + _FIRST_STEP,
         reached=zero == 0,
         steps=jnp.zeros((), int),
-        peak=Peak(model.total(initial, model.peak), zero - 1, zero, initial, zero, zero, zero + 1),
+        peak=Peak(model._total(initial, model.peak), zero - 1, zero, initial, zero, zero, zero + 1),
         lowest=jnp.where(infected > 0, infected, jnp.inf),
         regrew=zero != 0,
         tape=(jnp.zeros((most_steps, *initial.shape)), blank, blank) if record else None,
@@ -108,9 +108,9 @@ def _try_step(
     length = jnp.minimum(path.length, left)
     tried = step(model, coefficients, state, day, length)
     moved = tried.end
-    last_slope = model.slope(list(moved), day + length, coefficients)
+    last_slope = model._slope(list(moved), day + length, coefficients)
 
-    infected = jnp.abs(model.total(moved, model.infected))
+    infected = jnp.abs(model._total(moved, model.infected))
     small = _SMALL_PART * jnp.maximum(infected, floor)
     errors = error_of(tried, last_slope, length)
     parts = [(error / (jnp.abs(y) + small)) ** 2 for error, y in zip(errors, moved, strict=True)]
@@ -120,7 +120,7 @@ def _try_step(
     accepted = (root <= 1) & ~path.reached
     arrived = accepted & (path.length >= left)
     growth = jnp.where(root < 10, jnp.clip(0.9 / (root * jnp.sqrt(root)), 0.2, 5), 0.2)
-    loads = [model.total(values, model.peak) for values in (state, moved, tried.slopes[0], last_slope)]
+    loads = [model._total(values, model.peak) for values in (state, moved, tried.slopes[0], last_slope)]
     load, part = _highest_in_step(loads[0], loads[1], length * loads[2], length * loads[3])
     # The day of a flat peak is far more sensitive than the state is, so the steps shorten on the way to it.
     slowing = (loads[3] > 0) & (loads[2] > loads[3])

@@ -39,7 +39,7 @@ def expected_counts(
             to_come = jnp.append(jnp.cumsum(path.counted[name][::-1])[::-1], 0)
             share = to_come[(day - span) * steps_a_day] - to_come[day * steps_a_day]
         else:
-            share = model.total(path.states, [name])[day * steps_a_day]
+            share = model._total(path.states, [name])[day * steps_a_day]
         means[name] = values["population"] * share + _LEAST_MEAN
     return means
 

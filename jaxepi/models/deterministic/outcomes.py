@@ -43,8 +43,8 @@ def solve(
     tape: bool,
 ) -> Solved:
     def set_up(start: Array, current: Array) -> tuple[Array, Values]:
-        coefficients = model.coefficients(by_name(model, start[:, None]), by_name(model, current))
-        return jnp.stack(model.initial_state(by_name(model, start))), coefficients
+        coefficients = model._coefficients(by_name(model, start[:, None]), by_name(model, current))
+        return jnp.stack(model._initial_state(by_name(model, start))), coefficients
 
     (initial, coefficients), pull_set_up = jax.vjp(set_up, start, current)
     record = derivatives or tape
@@ -55,7 +55,7 @@ def solve(
     at_peak = {name: jnp.sum(jnp.where(in_period, values, 0), 0) for name, values in coefficients.items()}
     peak_length, peak_state = _locate_peak(model, path.peak, at_peak)
     peak_day = path.peak.day + peak_length
-    peak = [PER_MILLION * model.total(peak_state, model.peak), peak_day]
+    peak = [PER_MILLION * model._total(peak_state, model.peak), peak_day]
     final, pull_final = jax.vjp(partial(_final_outcomes, model), path.state, start)
     negative = jnp.min(path.state, axis=0) < -1e-6
     outcomes = jnp.concatenate([final, jnp.stack(peak)])
@@ -105,19 +105,19 @@ def by_name(model: CompartmentModel, parameters: Any) -> Values:
 
 
 def _final_outcomes(model: CompartmentModel, state: Array, start: Array) -> Array:
-    values = model.with_constants(by_name(model, start)) | dict(zip(model.compartments, state, strict=True))
+    values = model._with_constants(by_name(model, start)) | dict(zip(model.compartments, state, strict=True))
     return jnp.stack([formula(values) + jnp.zeros_like(state[0]) for formula in model.outcomes.values()])
 
 
 def _rise(model: CompartmentModel, state: Array, day: Array, coefficients: Values) -> Array:
-    return model.total(model.slope(state, day, coefficients), model.peak)
+    return model._total(model._slope(state, day, coefficients), model.peak)
 
 
 def _rise_and_bend(
     model: CompartmentModel, state: Array, day: Array, coefficients: Values
 ) -> tuple[Array, Array]:
     """The first two derivatives of the load in time."""
-    motion = (jnp.stack(model.slope(state, day, coefficients)), jnp.ones_like(day))
+    motion = (jnp.stack(model._slope(state, day, coefficients)), jnp.ones_like(day))
     return jax.jvp(partial(_rise, model, coefficients=coefficients), (state, day), motion)
 
 

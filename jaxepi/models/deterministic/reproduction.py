@@ -17,9 +17,9 @@ def advance(
     model: CompartmentModel, start: Array, current: Array, state: Array, day: Array, length: Array
 ) -> tuple[Array, Array]:
     """The state one step of `length` days on, and the next-generation matrix there. Lanes are last."""
-    coefficients = model.coefficients(by_name(model, start), by_name(model, current))
+    coefficients = model._coefficients(by_name(model, start), by_name(model, current))
     state, day = step(model, coefficients, state, day, length).end, day + length
-    living = {"N": model.named(state, day, coefficients)["N"]}
+    living = {"N": model._named(state, day, coefficients)["N"]}
     other_flows = [flow for flow in model.flows if flow not in model.infections]
     entries = [name for name in model.infected if any(name == target for _, target, _ in model.infections)]
     zero = jnp.zeros_like(day)
@@ -28,8 +28,8 @@ def advance(
         rows = dict(zip(model.compartments, state, strict=True)) | dict(
             zip(model.infected, infected, strict=True)
         )
-        values = model.named(list(rows.values()), day, coefficients, held=living)
-        new, moved = model.net_flows(model.infections, values), model.net_flows(other_flows, values)
+        values = model._named(list(rows.values()), day, coefficients, held=living)
+        new, moved = model._net_flows(model.infections, values), model._net_flows(other_flows, values)
         leaving = [zero - moved.get(name, 0) for name in model.infected]
         return jnp.stack([new[name] + zero for name in entries]), jnp.stack(leaving)
 
@@ -64,6 +64,6 @@ def spectral_radius(matrices: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def all_susceptible(model: CompartmentModel, start: NDArray[np.float64]) -> Any:
     """The starting population with only its susceptible compartments, scaled to fill it."""
-    state = np.array(model.initial_state(by_name(model, start)))
+    state = np.array(model._initial_state(by_name(model, start)))
     state[[name not in model.susceptible for name in model.compartments]] = 0
     return state / state.sum(axis=0)

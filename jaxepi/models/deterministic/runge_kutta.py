@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 def step(model: CompartmentModel, coefficients: Values, state: Array, day: Array, length: Array) -> Step:
     def stage(index: Array, so_far: Step) -> Step:
-        rows = model.slope(list(so_far.end), day + jnp.asarray(_NODES)[index] * length, coefficients)
+        rows = model._slope(list(so_far.end), day + jnp.asarray(_NODES)[index] * length, coefficients)
         slopes = _write_rows(so_far.slopes, index, rows)
         moved = state + length[None] * _mix(jnp.asarray(_WEIGHTS)[index], slopes)
         return Step(moved, lax.dynamic_update_index_in_dim(so_far.states, so_far.end, index, 0), slopes)
@@ -79,7 +79,7 @@ def transpose_step(
         index = _STAGES - 1 - done
         when = day + jnp.asarray(_NODES)[index] * length
         _, pull = jax.vjp(
-            lambda rows, values: model.slope(rows, when, values), list(states[index]), coefficients
+            lambda rows, values: model._slope(rows, when, values), list(states[index]), coefficients
         )
         rows, parts = jax.vmap(pull)(list(by_slope))
         by_states = _write_rows(by_states, index, rows)

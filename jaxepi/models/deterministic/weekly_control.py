@@ -52,9 +52,9 @@ def excess_over(control: Control, outcome: str, target: float, sign: int) -> Cal
         current = jnp.asarray(plan.current).at[row].set(control.values_of(weeks @ efforts))
         states = follow(model, plan._replace(current=current), control.days, control.steps_a_day).states
         if outcome == model.peak_outcome:
-            return PER_MILLION * model.total(states, model.peak) / target - 1
+            return PER_MILLION * model._total(states, model.peak) / target - 1
         last = dict(zip(model.compartments, states[:, -1:], strict=True))
-        reached = model.outcomes[outcome](model.with_constants(control.scenario) | last)
+        reached = model.outcomes[outcome](model._with_constants(control.scenario) | last)
         # One constraint has to weigh as much as the many points of a peak.
         return 10 * sign * (reached - target) / (abs(target) or 1)
 
