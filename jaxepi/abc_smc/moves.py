@@ -23,7 +23,7 @@ def next_round(run: StageRun, record: StageRecord) -> None:
     """Moves `record` on by a round, or sets the reason why it could not be finished."""
     options, number = run.options, len(record.rounds) + 1
     rng = np.random.default_rng([run.number, number, 0, options.seed])
-    tolerance = next_tolerance(record.particles.distances, options.quantile, run._lowest_tolerance)
+    tolerance = next_tolerance(record.particles.distances, options.quantile, run.lowest_tolerance)
     survivors = np.flatnonzero((record.particles.distances <= tolerance).all(1))
     if not len(survivors):
         record.stopped = "min_acceptance"

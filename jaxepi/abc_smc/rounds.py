@@ -52,7 +52,7 @@ class StageRun:
     max_simulations: float
     deadline: float
 
-    def _first_round(self) -> StageRecord:
+    def first_round(self) -> StageRecord:
         """The best of the prior's draws. Even with no time left, it finds enough particles to go on with."""
         wanted, draws = self.options.particles, self.options._first_round
         most = min(self.max_simulations, _PATIENCE * draws)
@@ -79,7 +79,7 @@ class StageRun:
         last = record.rounds[-1]
         reasons = {
             "max_seconds": last.simulations < self.options._first_round and last.round == 1,
-            "tolerance": (record.particles.distances <= self._lowest_tolerance).all(),
+            "tolerance": (record.particles.distances <= self.lowest_tolerance).all(),
             "rounds": last.round >= self.options.rounds,
             "min_acceptance": last.round > 1 and last.acceptance < self.options.min_acceptance,
             "max_simulations": record.simulations + self.options.particles > self.max_simulations,
@@ -90,7 +90,7 @@ class StageRun:
     def next_round(self, record: StageRecord) -> None:
         """Moves `record` on by a round, or sets the reason why it could not be finished."""
         wanted, number = self.options.particles, len(record.rounds) + 1
-        tolerance = next_tolerance(record.particles.distances, self.options.quantile, self._lowest_tolerance)
+        tolerance = next_tolerance(record.particles.distances, self.options.quantile, self.lowest_tolerance)
         kernel = Kernel(record.particles)
         parts, simulations, non_finite, accepted = [], 0, 0, 0
 
@@ -128,7 +128,7 @@ class StageRun:
             )
 
     @property
-    def _lowest_tolerance(self) -> np.ndarray:
+    def lowest_tolerance(self) -> np.ndarray:
         return np.array([self.options._lowest_tolerance(stream) for stream in self.stage.streams])
 
     def is_late(self) -> bool:

@@ -83,7 +83,7 @@ def fit_stages(
                 stage, index + 1, prior, states, weights, settings, pool, share, now + (deadline - now) / left
             )
             if index == len(records):
-                records.append(run._first_round())
+                records.append(run.first_round())
                 keep(records[index])
             record = records[index]
             next_round = moves.next_round if settings._uses_moves(prior.size) else StageRun.next_round

@@ -165,7 +165,7 @@ def _run(request: Request, values: Scenario) -> Tables:
     return {
         "outcomes": result_tables.outcome_table(request, batch, solved, {}),
         "sensitivities": result_tables.sensitivity_table(request, batch, solved, {}),
-        "daily": result_tables._daily_table(request, solved),
+        "daily": result_tables.daily_table(request, solved),
         "parameters": pd.DataFrame({"parameter": list(values), "value": list(values.values())}),
     }
 
