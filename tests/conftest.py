@@ -19,6 +19,11 @@ def pytest_configure(config):
         os.environ["JAXEPI_CACHE"] = folder.name
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Archives carry the time, and every test process must arrive at the same names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real public data, which the project may not carry."""
