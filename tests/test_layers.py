@@ -77,6 +77,8 @@ def test_every_module_keeps_to_its_layer():
         if parts[0] == "data":  # a wheel carries the example's generator
             continue
         assert parts[0] in HEIGHT, f"{path} belongs to no layer"
+        if parts == ("__init__",):  # It names every layer for type checkers; running it loads none.
+            continue
         package = ".".join(["jaxepi", *parts[:-1]])
         found += [f"{'/'.join(parts)}: {name}" for name in faults(parts[0], path.read_text("utf-8"), package)]
     assert found == []
@@ -115,3 +117,9 @@ def test_start_up_loads_only_what_it_needs(statement, unwanted):
     script = f"{statement}; import sys; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert unwanted & set(loaded.split()) == set()
+
+
+def test_importing_the_package_loads_no_layer_above_it():
+    script = "import sys, jaxepi; print(*sorted(m for m in sys.modules if m.startswith(('jax', 'pandas'))))"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert loaded.split() == ["jaxepi", "jaxepi.runtime"]

@@ -16,13 +16,17 @@ _ENOUGH_TO_DOUBT_A_NAME, _ENOUGH_TO_OVERRULE_A_NAME = 4, 10
 
 
 class Evidence(NamedTuple):
-    """`small_falls` says that no value fell by half or more, as new counts soon do."""
+    """`small_falls` says that no value fell by half or more, as new counts soon do.
+
+    `slumps` counts the values under a third of an earlier one, which noise in a total does not explain.
+    """
 
     column: str
     hint: str | None
     steps: int
     falls: int
     small_falls: bool
+    slumps: int
 
     @classmethod
     def of(cls, column: str, hint: str | None, values: Floats) -> "Evidence":
@@ -30,9 +34,9 @@ class Evidence(NamedTuple):
         before = np.take_along_axis(values, previous, axis=1)
         steps = (previous >= 0) & (before > 0) & ~np.isnan(values)
         falls = steps & (values < before)
-        return cls(
-            column, hint, int(steps.sum()), int(falls.sum()), bool((2 * values[falls] > before[falls]).all())
-        )
+        small_falls = bool((2 * values[falls] > before[falls]).all())
+        slumps = 3 * values < np.fmax.accumulate(values, axis=1)
+        return cls(column, hint, int(steps.sum()), int(falls.sum()), small_falls, int(slumps.sum()))
 
     def kind(self) -> str | None:
         often = self.falls >= _OFTEN * self.steps
@@ -42,7 +46,10 @@ class Evidence(NamedTuple):
             few = self.falls < (2 if 2 * self.falls > self.steps else _ENOUGH_TO_DOUBT_A_NAME)
             if few or self.falls < 2 * _RARELY * self.steps:
                 return "total"
-            overruled = often and self.falls >= _ENOUGH_TO_OVERRULE_A_NAME and self.hint != "cumulative"
+            plainly_new = (
+                often and self.falls >= _ENOUGH_TO_OVERRULE_A_NAME and self.slumps > _RARELY * self.steps
+            )
+            overruled = plainly_new and self.hint != "cumulative"
             return "new" if overruled else None
         if self.falls <= _RARELY * self.steps or (self.falls == 1 and self.small_falls and self.steps >= 6):
             return "total"

@@ -131,6 +131,6 @@ def test_every_kernel_lowers_for_cuda(awkward, monkeypatch):
 
     monkeypatch.setattr(Program, "__call__", recording)
     jaxepi.fit(awkward, place=["ordinary", "no_deaths"])
-    assert len(calls) >= 2
+    assert len(calls) == 2  # One kernel for each variant.
     for program, args in calls.items():
         assert "callback" not in jax.export.export(program.jitted, platforms=["cuda"])(*args).mlir_module()

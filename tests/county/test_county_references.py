@@ -158,7 +158,7 @@ def simulated_counts(index):
         return jaxepi.read("example", place=f"{case['county']}, {case['state']}")
     dates = pd.date_range(end="2020-08-03", periods=case["days"])
     totals = {f"total_{name}": values for name, values in case["roughened"].items()}
-    return jaxepi.read(pd.DataFrame({"date": dates, **totals}))
+    return jaxepi.read(pd.DataFrame({"date": dates, **totals}), counts="total")
 
 
 each_simulated_case = pytest.mark.parametrize(

@@ -210,6 +210,6 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     monkeypatch.setattr(Program, "__call__", remember)
     jaxepi.rt("example", place="Oak")
     jaxepi.growth("example", place="Oak")
-    assert len(calls) >= 4
+    assert len(calls) == 2  # One kernel for each model.
     for program, args in calls.items():
         assert "callback" not in jax.export.export(program.jitted, platforms=["cuda"])(*args).mlir_module()

@@ -324,3 +324,11 @@ def test_limits_are_named(limit, size, message, monkeypatch):
     monkeypatch.setattr(limits, limit, size)
     with pytest.raises(jaxepi.InputError, match=f"limit of {message}"):
         read(gzip.compress(COUNTIES.replace(" / ", "\n").encode()))
+
+
+def test_a_noisy_total_is_never_silently_taken_for_new_counts():
+    noisy = np.round(np.linspace(100, 900, 120) * np.random.default_rng(0).lognormal(0, 0.2, 120))
+    table = pd.DataFrame({"date": pd.date_range("2020-03-01", periods=120), "total_cases": noisy})
+    with pytest.raises(jaxepi.InputError, match="--counts total or --counts new"):
+        jaxepi.read(table)
+    np.testing.assert_array_equal(jaxepi.read(table, counts="total").cases.total[0], noisy)
