@@ -16,6 +16,7 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError
     if nearest := get_close_matches(str(name).lower(), by_lower_case, n=1):
         return InputError(f"Unknown {kind} '{name}'. Did you mean '{by_lower_case[nearest[0]]}'?")
     choices = list(by_lower_case.values())
-    more = ", ..." if len(choices) > _MOST_NAMES_LISTED else ""
-    listed = ", ".join(choices[:_MOST_NAMES_LISTED]) or "none"
-    return InputError(f"Unknown {kind} '{name}'. Known: {listed}{more}.")
+    end = f" and {len(choices) - _MOST_NAMES_LISTED:,} more." if len(choices) > _MOST_NAMES_LISTED else "."
+    separator = "; " if any("," in choice for choice in choices) else ", "
+    listed = separator.join(choices[:_MOST_NAMES_LISTED]) or "none"
+    return InputError(f"Unknown {kind} '{name}'. Known: {listed}{end}")

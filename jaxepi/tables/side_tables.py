@@ -126,7 +126,9 @@ def _typed(sheet: Sheet, column: int) -> Any:
         if (bad := (days == NO_DAY) & ~np.array([is_missing(cell) for cell in cells])[codes]).any():
             row = int(np.argmax(bad))
             raise InputError(f"{sheet.at(row)}: '{sheet.cell(row, column)}' in '{name}' is not a date.")
-        return np.where(days == NO_DAY, np.datetime64("NaT", "us"), days.astype("datetime64[D]"))
+        return np.where(days == NO_DAY, np.datetime64("NaT", "D"), days.astype("datetime64[D]")).astype(
+            "datetime64[us]"
+        )
     is_code = (vocabulary.names_places(name) and name.lower() != "area") or any(
         re.fullmatch(_CODE, c) for c in cells
     )

@@ -69,12 +69,18 @@ def assert_same_tables(first, second):
         pd.testing.assert_frame_equal(table, second.tables[name], check_exact=True)
 
 
-def test_a_per_place_command_gives_the_same_results(running, tmp_path):
+@pytest.mark.parametrize("command", [["rt", "--method", "cori"], ["fit"]], ids=lambda words: words[0])
+def test_a_per_place_command_gives_the_same_results(running, tmp_path, command):
     address = json.loads(running[0].read_text())["address"]
-    words = ["rt", "example", "--method", "cori", "--no-report", "--out"]
+    words = [*command, "example", "--no-report", "--out"]
     assert main([*words, str(tmp_path / "here")]) == 0
     assert main([*words, str(tmp_path / "there"), "--scheduler", address]) == 0
     assert_same_tables(jaxepi.load(tmp_path / "here"), jaxepi.load(tmp_path / "there"))
+
+
+def test_a_sweep_gives_the_same_results(running):
+    sweep = {"delta": np.linspace(0.3, 1, 300)}
+    assert_same_tables(jaxepi.scenario(sweep=sweep), jaxepi.scenario(sweep=sweep, scheduler=str(running[0])))
 
 
 def test_a_users_own_simulator_travels_to_the_workers(running):
