@@ -20,3 +20,9 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError
     separator = "; " if any("," in choice for choice in choices) else ", "
     listed = separator.join(choices[:_MOST_NAMES_LISTED]) or "none"
     return InputError(f"Unknown {kind} '{name}'. Known: {listed}{end}")
+
+
+def check_level(level: float) -> None:
+    """The coverage of an interval."""
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level:g}.")

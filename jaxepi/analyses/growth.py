@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxepi.analyses import growth_methods, growth_regression, new_counts
 from jaxepi.analyses.new_counts import Estimates
 from jaxepi.analyses.result import Result
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.errors import InputError, check_level, unknown_name
 from jaxepi.tables import Counts, read, read_by_place
 from jaxepi.tables.cleaning import clean_counts
 from jaxepi.tables.counts import Stream
@@ -57,7 +57,7 @@ def growth(
         raise unknown_name("summary", summary, _SUMMARIES)
     delay_sd = round(0.4 * delay_mean, 9) if delay_sd is None else delay_sd
     _check_smoothing(method, delay_mean, delay_sd, df)
-    new_counts.check_level(level)
+    check_level(level)
     counts = read(data, through=through, place=place)
     deaths = new_counts.need_stream(counts, "deaths", "growth")
     if method == "spline":

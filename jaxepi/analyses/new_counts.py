@@ -56,11 +56,6 @@ def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
     return int(value)
 
 
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, as 0.95 does; it is {level:g}.")
-
-
 def verdicts(places: int, *shortfalls: tuple[Any, str]) -> Arrays:
     """Status and message: too little data, for the first reason that holds, and otherwise converged."""
     status, message = np.full(places, Status.CONVERGED.value), np.full(places, "", dtype=object)

@@ -11,7 +11,7 @@ from jaxepi.analyses import new_counts, rt_cori
 from jaxepi.analyses.new_counts import Estimates
 from jaxepi.analyses.result import Result
 from jaxepi.analyses.rt_settings import Settings
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.errors import InputError, check_level, unknown_name
 from jaxepi.models import cori, intervals
 from jaxepi.models.renewal_forecast import QUANTILES
 from jaxepi.tables import Counts, read
@@ -148,7 +148,7 @@ def _settings(command: str, given: dict[str, Any], options: dict[str, Any], days
     for option in ("prior_mean", "prior_sd"):
         if not 1e-9 <= options[option] <= 1e9:
             raise InputError(f"{option} must be positive, from 1e-9 to 1e9; it is {options[option]:g}.")
-    new_counts.check_level(options["level"])
+    check_level(options["level"])
     return Settings(
         outcome="cases" if command == "rt" else "deaths",
         interval=interval,

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.analyses.result import Result
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_level
 from jaxepi.figures import style
 from jaxepi.figures.places import Names, Place, identifiers, one_place, some_places
 from jaxepi.tables import read_by_place
@@ -26,8 +26,7 @@ _RATE_LABELS = {"beta": "Transmission rate β (per day)", "mu": "Mortality rate 
 
 def diagnostic(result: Result, *, place: Names = None, level: float = 0.95) -> Figure:
     """One place's reported and fitted totals and its two rates, with pointwise intervals."""
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    check_level(level)
     chosen = one_place(result, place)
     daily, status = chosen.rows(), chosen.summary["status"]
     title = chosen.label if status == "converged" else f"{chosen.label} ({status})"

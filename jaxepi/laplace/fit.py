@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.errors import InputError, check_level, unknown_name
 from jaxepi.laplace.optimiser import Optimum
 from jaxepi.laplace.parameters import FIXED, Floats, Parameters
 from jaxepi.laplace.summary import summarise
@@ -138,8 +138,7 @@ class Fit:
         """The profile likelihood interval of a parameter such as "beta[2]", and the curve at `at`."""
         from jaxepi.laplace.inference.profile import profile
 
-        if not 0 < level < 1:
-            raise InputError(f"The level must lie between 0 and 1, such as 0.95, not {level}.")
+        check_level(level)
         problem = self._solved()
         layout = problem.parameters.layout
         slots = dict(zip(layout.every_label, layout.slots, strict=True))

@@ -101,6 +101,10 @@ class Parameters:
     def start(self) -> Floats:
         return np.clip(self.elements[:, self.layout.leaders], self.lower, self.upper)
 
+    def take(self, problems: ArrayLike) -> "Parameters":
+        rows = np.asarray(problems)
+        return Parameters(self.layout, self.elements[rows], self.lower[rows], self.upper[rows])
+
 
 def arrange(
     params: Mapping[str, ArrayLike],

@@ -91,10 +91,6 @@ def names_fips(name: str) -> bool:
     return bool(words(name) & {"fips", "countyfips", "statefips"})
 
 
-def names_state_fips(name: str) -> bool:
-    return names_fips(name) and bool(words(name) & {"state", "statefips"}) and "county" not in words(name)
-
-
 def place_level(name: str) -> int:
     """Lower for smaller places."""
     found = words(name) - {"name"}

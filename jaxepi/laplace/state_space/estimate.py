@@ -44,8 +44,7 @@ def estimate(
         from jaxepi.laplace.inference.series_problem import SeriesProblem
 
         rows = jax.tree.map(lambda column: column[index, : panel.lengths[index]], panel.rows)
-        own = (array[[index]] for array in (parameters.elements, parameters.lower, parameters.upper))
-        return SeriesProblem(settings, Parameters(parameters.layout, *own), rows, fit[index])
+        return SeriesProblem(settings, parameters.take([index]), rows, fit[index])
 
     return replace(fit, _problem=series)
 
@@ -53,9 +52,7 @@ def estimate(
 def _fit_group(
     settings: Settings, everyone: Parameters, panel: Panel, effects: Floats, group: Indices
 ) -> Fit:
-    parameters = Parameters(
-        everyone.layout, everyone.elements[group], everyone.lower[group], everyone.upper[group]
-    )
+    parameters = everyone.take(group)
     lengths = panel.lengths[group]
     steps = lengths.max()
     rows = jax.tree.map(lambda column: column[group, :steps], panel.rows)
@@ -82,10 +79,8 @@ def _paths(settings: Settings, objective: SeriesObjective, covariance: Floats, s
             (value, marginal.path, marginal.last_state),
             (variance, marginal.variance, np.einsum("nii->ni", marginal.last_covariance)),
         ):
-            target[series, : longest - 1, :n], target[series, :longest, n:] = (
-                path[:, 1:longest, :n],
-                path[:, :longest, n:],
-            )
+            target[series, : longest - 1, :n] = path[:, 1:longest, :n]
+            target[series, :longest, n:] = path[:, :longest, n:]
             target[series, lengths[series] - 1, :n] = last
     past_end = np.arange(steps) >= lengths[:, None]
     value[past_end] = variance[past_end] = np.nan

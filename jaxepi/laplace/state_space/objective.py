@@ -32,13 +32,8 @@ class SeriesObjective:
     def __init__(
         self, kernels: Kernels, elements: Floats, rows: Any, lengths: Indices, effects: Floats, upper: Floats
     ) -> None:
-        self.kernels, self.elements, self.rows, self.lengths, self.upper = (
-            kernels,
-            elements,
-            rows,
-            lengths,
-            upper,
-        )
+        self.kernels, self.elements, self.rows = kernels, elements, rows
+        self.lengths, self.upper = lengths, upper
         count, free = upper.shape
         self.best_slot, self.started = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
         self.theta, self.gradient = np.zeros((2, 2, count, free))
@@ -72,10 +67,8 @@ class SeriesObjective:
                     start += np.einsum("npte,np->nte", self.sensitivity[slot[rows], series], change[rows])
             result = self.kernels.evaluate(chunk, self._to_lanes(start, True), np.int64(limit), self._certain)
             trial = 1 - self.best_slot[series], series
-            nll[rows], self.gradient[trial] = (
-                np.asarray(result.nll)[used],
-                np.asarray(result.gradient).T[used],
-            )
+            nll[rows] = np.asarray(result.nll)[used]
+            self.gradient[trial] = np.asarray(result.gradient).T[used]
             self.effects[trial] = np.asarray(result.path)[:steps, -size:, used].transpose(2, 0, 1)
             self.sensitivity[trial] = np.asarray(result.sensitivity)[:steps, :, :, used].transpose(3, 2, 0, 1)
         return nll
@@ -103,9 +96,8 @@ class SeriesObjective:
                 with np.errstate(all="ignore"):  # Steps past a series' end hold anything.
                     moved = self._to_lanes(effects + size[rows, None] * shift, True)
                 gradient = np.asarray(self.kernels.evaluate(chunk, moved, _NO_SEARCH, self._certain).gradient)
-                hessian[rows] = (gradient.T[: len(rows)] - self.gradient[self.best_slot[own], own]) / size[
-                    rows
-                ]
+                change = gradient.T[: len(rows)] - self.gradient[self.best_slot[own], own]
+                hessian[rows] = change / size[rows]
         return hessian.reshape(count, free, free)
 
     def at_best(self, covariance: Floats) -> Iterator[tuple[Indices, Marginal]]:
