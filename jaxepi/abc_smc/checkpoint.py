@@ -35,6 +35,14 @@ def path_for(folder: str | os.PathLike[str], stages: Sequence[Stage], state: Any
     return Path(folder) / f"checkpoint-{digest.hexdigest()[:16]}.npz"
 
 
+def path_in_1_0(
+    folder: str | os.PathLike[str], stages: Sequence[Stage], state: Any, options: Options
+) -> Path:
+    """That release's name could leave the data out, so such a file may be another problem's."""
+    former = [replace(stage, identity=stage._identity_in_1_0 or stage.identity) for stage in stages]
+    return path_for(folder, former, state, options)
+
+
 def save(path: Path, records: Sequence[StageRecord]) -> None:
     arrays: dict[str, Any] = {}
     stages = []

@@ -19,9 +19,11 @@ from jaxepi.abc_smc.particles import Particles
 from jaxepi.abc_smc.posterior import Posterior, StageRecord, trace_back
 from jaxepi.abc_smc.prior import Prior
 from jaxepi.abc_smc.rounds import StageRun
-from jaxepi.abc_smc.stage import Distance, Stage, mean_squared, repeat
+from jaxepi.abc_smc.stage import BatchFunction, Distance, Stage, mean_squared, repeat
 from jaxepi.batch import workers
 from jaxepi.errors import InputError, unknown_name
+
+_ROUNDING = 1e-10  # The most by which another processor changes a distance, relatively.
 
 
 def fit(
@@ -56,11 +58,15 @@ def fit_stages(
     """
     settings = _checked(stages, options)
     deadline = monotonic() + (math.inf if settings.max_seconds is None else settings.max_seconds)
-    path = None if checkpoint is None else checkpoints.path_for(checkpoint, stages, state, settings)
-    records = [] if path is None else _reopened(checkpoints.load(path), len(stages), settings)
     say = partial(print, file=sys.stderr, flush=True) if progress else lambda _: None
+    path = source = None
+    if checkpoint is not None:
+        path = checkpoints.path_for(checkpoint, stages, state, settings)
+        source = path if path.exists() else checkpoints.path_in_1_0(checkpoint, stages, state, settings)
+    records = [] if source is None else _reopened(checkpoints.load(source), len(stages), settings)
     if records:
-        say(f"Resuming from {path}, after stage {len(records)}, round {len(records[-1].rounds)}")
+        say(f"Resuming from {source}, after stage {len(records)}, round {len(records[-1].rounds)}")
+    unproven = len(records) if source != path else 0  # Stages that must still show whose they are.
 
     def keep(record: StageRecord) -> None:
         if path is not None:
@@ -72,7 +78,7 @@ def fit_stages(
         )
 
     states, weights = repeat(state, 1), np.ones(1)
-    with workers(scheduler) as pool:
+    with workers(scheduler, deadline) as pool:
         for index, stage in enumerate(stages):
             left, now, prior = len(stages) - index, monotonic(), Prior(stage.priors)
             spent = sum(record.simulations for record in records[:index])
@@ -82,6 +88,9 @@ def fit_stages(
             run = StageRun(
                 stage, index + 1, prior, states, weights, settings, pool, share, now + (deadline - now) / left
             )
+            if index < min(unproven, len(records)) and not _repeats(run, records[index].particles):
+                say(f"Stage {index + 1} of that checkpoint is of other data, so it starts afresh")
+                del records[index:]
             if index == len(records):
                 records.append(run.first_round())
                 keep(records[index])
@@ -137,6 +146,16 @@ def _reopened(records: list[StageRecord], stages: int, options: Options) -> list
 def _advanced(run: StageRun, particles: Particles) -> Any:
     """The states that the particles leave. Seeds repeat them, so a checkpoint need not hold them."""
     assert run.stage.advance is not None
+    return _for_each(run, run.stage.advance, particles)
+
+
+def _repeats(run: StageRun, particles: Particles) -> bool:
+    """Whether every particle, simulated again from its seed, is at the distances that were stored."""
+    distances = np.reshape(_for_each(run, run.stage.distances, particles), (len(particles.values), -1))
+    return np.allclose(distances, particles.distances, rtol=_ROUNDING, atol=0)
+
+
+def _for_each(run: StageRun, function: BatchFunction, particles: Particles) -> Any:
     starts = range(0, len(particles.values), run.stage.batch)
     parts = (particles.take(slice(start, start + run.stage.batch)) for start in starts)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *run.map(run.stage.advance, parts))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *run.map(function, parts))

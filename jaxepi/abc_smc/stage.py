@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.abc_smc.prior import Prior
-from jaxepi.batch import Program
+from jaxepi.batch import Program, fingerprint_with_text
 from jaxepi.errors import InputError, unknown_name
 
 BatchFunction = Callable[[np.ndarray, dict[str, np.ndarray], Any], Any]
@@ -39,6 +39,7 @@ class Stage:
     advance: BatchFunction | None = None
     streams: tuple[str, ...] = ("data",)
     batch: int = 1024
+    _identity_in_1_0: str | None = field(default=None, repr=False)  # Finds that release's checkpoints.
 
     @staticmethod
     def of(
@@ -56,7 +57,10 @@ class Stage:
         """
         if not isinstance(batch, int) or batch < 1:
             raise InputError(f"batch must be a whole number of at least 1, not {batch!r}.")
-        streams = {name: np.asarray(values, float) for name, values in _as_streams(observed).items()}
+        streams = {
+            name: np.ma.array(values, float, copy=True).filled(np.nan)
+            for name, values in _as_streams(observed).items()
+        }
         if empty := [name for name, values in streams.items() if np.isnan(values).all()]:
             raise InputError(f"The observed stream '{empty[0]}' holds no values.")
         measures = dict(distance) if isinstance(distance, Mapping) else dict.fromkeys(streams, distance)
@@ -70,8 +74,9 @@ class Stage:
 
         prior, function = Prior(priors), jax.vmap(one_run)
         example = (np.zeros((batch, 2), np.uint32), prior.named(np.zeros((batch, prior.size))))
-        lowered = jax.jit(function).lower(*example, repeat(state, batch))
-        identity = hashlib.sha256(f"{lowered.as_text()}{lowered.out_tree}".encode()).hexdigest()
+        traced = jax.jit(function).trace(*example, repeat(state, batch))
+        lowered = traced.lower()
+        identity = fingerprint_with_text(traced.jaxpr, lowered)
         runs = _Runs(function, identity, batch)
         return Stage(
             priors=priors,
@@ -80,6 +85,7 @@ class Stage:
             identity=identity,
             streams=tuple(streams),
             batch=batch,
+            _identity_in_1_0=hashlib.sha256(f"{lowered.as_text()}{lowered.out_tree}".encode()).hexdigest(),
         )
 
 

@@ -1,7 +1,9 @@
 """`jaxepi.calibrate`: the regional model fitted by ABC-SMC, and its forecast."""
 
+import math
 import os
 from itertools import pairwise
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from jaxepi.analyses.regional.stages import ABC_KEYS, SAMPLER_KEYS, make_stages
 from jaxepi.analyses.regional.study import OBSERVABLE, Study, read_study
 from jaxepi.analyses.regional.summaries import Rows, summarise
 from jaxepi.analyses.result import Result
-from jaxepi.batch import workers
+from jaxepi.batch import Pool, workers
 
 MOST_FORECAST_DAYS = 366
 
@@ -60,11 +62,13 @@ def calibrate(
     check_memory(study, settings.particles, "particles")
     stages, first_days = make_stages(study, abc)
 
+    deadline = monotonic() + (math.inf if settings.max_seconds is None else settings.max_seconds)
     posterior = abc_smc.fit_stages(
         stages, checkpoint=checkpoint, scheduler=scheduler, progress=progress, **vars(settings)
     )
 
-    daily = _daily(study, rows, posterior, first_days, level, seed, scheduler)
+    with workers(scheduler, deadline) as pool:
+        daily = _daily(study, rows, posterior, first_days, level, seed, pool)
     tables = {
         "posterior": posterior_tables.estimates(study, rows, posterior, level),
         "forecast": _forecast(study, rows, daily),
@@ -86,21 +90,20 @@ def _daily(
     first_days: list[int],
     level: float,
     seed: int,
-    scheduler: str | None,
+    pool: Pool,
 ) -> pd.DataFrame:
     """Repeats each particle's own epidemic from its seeds, now with beds, and carries it on with new ones."""
     days, runs = len(study.dates), len(posterior.weights)
     fresh = np.random.default_rng([0, seed]).integers(2**32, size=(runs, 2), dtype=np.uint32)
     spans = pairwise([*first_days, days, len(study.timeline)])
     stretches = [Stretch(*span, seeds) for span, seeds in zip(spans, [*posterior.seeds, fresh], strict=True)]
-    with workers(scheduler) as pool:
-        blocks = daily_counts(
-            study, study.unknowns.parameters(posterior.params, runs), stretches, OBSERVABLE, pool
-        )
-        summaries = [
-            {name: summarise(rows.of(block[name]), posterior.weights, level) for name in OBSERVABLE}
-            for block in blocks
-        ]
+    blocks = daily_counts(
+        study, study.unknowns.parameters(posterior.params, runs), stretches, OBSERVABLE, pool
+    )
+    summaries = [
+        {name: summarise(rows.of(block[name]), posterior.weights, level) for name in OBSERVABLE}
+        for block in blocks
+    ]
     observed = np.full((len(rows.places), len(OBSERVABLE), len(study.timeline)), np.nan)
     for name, counts in study.observed.items():
         shown = rows.of(counts).T if counts.shape[1] > 1 else counts.T

@@ -10,6 +10,7 @@ from jaxepi.analyses.new_counts import Arrays, Estimates, fit_series, scored_rep
 from jaxepi.analyses.rt_settings import Settings, imported_cases
 from jaxepi.models import renewal, renewal_forecast
 from jaxepi.models.intervals import Interval, lag_matrix
+from jaxepi.models.products import times
 from jaxepi.models.weekdays import weekday_factors
 from jaxepi.tables.cleaning import Cleaned, clean_counts
 from jaxepi.tables.counts import Stream
@@ -35,7 +36,7 @@ def estimate(settings: Settings, streams: dict[str, Stream]) -> Estimates:
     outcome, cases = reports[settings.outcome], fill_missing(reports["cases"].daily)
     places, days = cases.shape
     day = np.arange(days)
-    exposure = cases @ lag_matrix(interval.weights, days)
+    exposure = times(cases, lag_matrix(interval.weights, days))
     first_day = _first_day(reports["cases"].daily, interval)
     modelled = (day >= first_day[:, None]) & (exposure >= _LEAST_EXPOSURE)
 
@@ -151,7 +152,7 @@ def _interval_variance(cases: Floats, interval: Interval) -> Floats | float:
         return 0.0
 
     def log_exposure(weights: Floats) -> Floats:
-        return np.log(centred_mean(cases @ lag_matrix(weights, cases.shape[1]), 7) + _LEAST_EXPOSURE)
+        return np.log(centred_mean(times(cases, lag_matrix(weights, cases.shape[1])), 7) + _LEAST_EXPOSURE)
 
     central = log_exposure(interval.weights)
     variants = zip(interval.variants, interval.shares, strict=True)

@@ -1,35 +1,17 @@
 """Maps work items over the local cores, the local GPUs or a Dask cluster."""
 
 import itertools
-import threading
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
-
-from jaxepi.runtime import core_count
+from jaxepi.batch.threads import DeviceThreads, InPlace, inside_worker
 
 Chunk = TypeVar("Chunk")
 Outcome = TypeVar("Outcome")
-
-_worker = threading.local()
-
-
-class Cancelled(Exception):
-    """Raised inside a work item whose caller has stopped waiting for it."""
-
-
-def stop_if_cancelled() -> None:
-    """Lets a long work item end at once after Ctrl-C; threads cannot be killed from outside."""
-    if getattr(_worker, "cancelled", None) is not None and _worker.cancelled.is_set():
-        raise Cancelled
-
-
-def inside_worker() -> bool:
-    return hasattr(_worker, "device")
 
 
 @dataclass(frozen=True)
@@ -85,54 +67,25 @@ def _progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], obj
         yield bar.update
 
 
-class _DeviceThreads(ThreadPoolExecutor):
-    """A thread for each GPU, or for each core, with its JAX work kept on one device."""
-
-    def __init__(self) -> None:
-        devices = jax.local_devices()
-        self.size = max(len(devices), core_count()) if devices[0].platform == "cpu" else len(devices)
-        self.cancelled = threading.Event()
-        turns = itertools.cycle(devices)
-
-        def bind() -> None:
-            _worker.device, _worker.cancelled = next(turns), self.cancelled
-
-        super().__init__(self.size, thread_name_prefix="jaxepi", initializer=bind)
-
-    def submit(self, function: Callable[..., Outcome], /, *args: Any, **kwargs: Any) -> Future[Outcome]:
-        def on_device() -> Outcome:
-            with jax.default_device(_worker.device):
-                return function(*args, **kwargs)
-
-        return super().submit(on_device)
-
-
-class _InPlace(Executor):
-    """Runs items on the calling thread: a worker that maps again already has its share of the machine."""
-
-    def submit(self, function: Callable[..., Outcome], /, *args: Any, **kwargs: Any) -> Future[Outcome]:
-        future: Future[Outcome] = Future()
-        future.set_result(function(*args, **kwargs))
-        return future
-
-
 @contextmanager
-def workers(scheduler: str | None = None) -> Iterator[Pool]:
-    """This machine's workers, or those of the Dask scheduler at that address."""
+def workers(scheduler: str | None = None, deadline: float = math.inf) -> Iterator[Pool]:
+    """This machine's workers, or those of the Dask scheduler at that address.
+
+    After the `deadline`, by `time.monotonic`, a cluster that has no workers is not waited for.
+    """
     if scheduler is not None:
         from jaxepi.batch.cluster import connect
 
-        with connect(scheduler) as (executor, size):
+        with connect(scheduler, deadline) as (executor, size):
             yield Pool(executor, size)
     elif inside_worker():
-        yield Pool(_InPlace(), 1)
+        yield Pool(InPlace(), 1)
     else:
-        threads = _DeviceThreads()
+        threads = DeviceThreads()
         try:
             yield Pool(threads, threads.size)
         finally:
-            threads.cancelled.set()
-            threads.shutdown(cancel_futures=True)
+            threads.cancel()
 
 
 def map_chunks(

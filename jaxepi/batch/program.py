@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from jaxepi.batch import program_store
-from jaxepi.batch.pool import stop_if_cancelled
+from jaxepi.batch.fingerprint import fingerprint_with_text
+from jaxepi.batch.threads import stop_if_cancelled
 
 
 def current_device() -> Any:
@@ -19,12 +20,17 @@ def current_device() -> Any:
 class Program:
     """`jax.jit` for a function of arrays, with the compiled program kept on disk.
 
-    With a `key`, the program is found by that key, the argument shapes and jaxepi's own source, so the key
-    must hold every option that the function closes over. Without one the function is traced and found by its
-    content.
+    A program is found by its argument shapes and by its traced content, constants included. A `key` saves
+    the tracing: with jaxepi's own source it must settle all that the function computes. It is text, or a
+    function that gives the text for the arguments.
     """
 
-    def __init__(self, function: Callable[..., Any], key: str | None = None, unrolled: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        key: str | Callable[..., str] | None = None,
+        unrolled: bool = False,
+    ) -> None:
         self.jitted = jax.jit(function)
         self._function = function
         self._key = key
@@ -50,8 +56,12 @@ class Program:
         return self._compiled[signature](*args)
 
     def _find_or_compile(self, args: tuple[Any, ...], signature: Hashable, device: Any) -> Any:
-        lowered = self.jitted.lower(*args) if self._key is None else None
-        content = self._key if lowered is None else lowered.as_text() + str(lowered.out_tree)
+        if self._key is None:
+            traced = self.jitted.trace(*args)
+            lowered = traced.lower()
+            content = fingerprint_with_text(traced.jaxpr, lowered)
+        else:
+            lowered, content = None, self._key(*args) if callable(self._key) else self._key
         path = program_store.path_for(f"{content}{signature}", device)
         compiled = program_store.load(path, device)
         if compiled is None:

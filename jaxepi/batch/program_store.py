@@ -11,25 +11,32 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.backend import get_compile_options
 
 from jaxepi.runtime import cache_dir
 
 _MOST_BYTES = 1_000_000_000
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _PACKAGES_WITH_KERNELS = ("abc_smc", "batch", "laplace", "models")
+# JAX's settings that change what a function computes, which a key cannot know of.
+_TRACING_OPTIONS = (
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_disable_most_optimizations",
+    "jax_enable_x64",
+    "jax_random_seed_offset",
+    "jax_threefry_partitionable",
+)
 
 
 def path_for(identity: str, device: Any) -> Path:
-    settings = (
-        os.environ.get("XLA_FLAGS"),
-        jax.config.jax_enable_x64,  # type: ignore[attr-defined]
-        jax.config.jax_default_prng_impl,  # type: ignore[attr-defined]
-        device.device_kind,
-        device.client.platform_version,
-    )
+    settings = (_xla_options(), _jax_options(), device.device_kind, device.client.platform_version)
     name = hashlib.sha256(f"{_installation()}{settings}{identity}".encode()).hexdigest()
-    return cache_dir() / "programs" / f"{name[:40]}.bin"
+    # Release 1.0.0 stored programs under 40 digits, some with other data in them. No name here is as short.
+    return cache_dir() / "programs" / f"{name}.bin"
 
 
 def load(path: Path, device: Any) -> Any | None:
@@ -73,10 +80,21 @@ def _drop_least_recently_used(folder: Path) -> None:
             stored.unlink()
 
 
+def _xla_options() -> bytes:
+    """Those in force. XLA reads `XLA_FLAGS` once, so the variable itself may say something else by now."""
+    return get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+
+
+def _jax_options() -> list[tuple[str, Any]]:
+    options = jax.config.values  # type: ignore[attr-defined]
+    return sorted((name, options[name]) for name in _TRACING_OPTIONS if name in options)
+
+
 @cache
 def _installation() -> str:
     """Changes with the library versions, the kind of processor or any line of jaxepi's numerical code."""
-    digest = hashlib.sha256(repr((jax.__version__, platform.python_version(), _processor())).encode())
+    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
+    digest = hashlib.sha256(repr((versions, _processor())).encode())
     package = Path(__file__).parent.parent
     for name in _PACKAGES_WITH_KERNELS:
         for source in sorted((package / name).rglob("*.py")):

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError, check_level, unknown_name
-from jaxepi.laplace.optimiser import Optimum
 from jaxepi.laplace.parameters import FIXED, Floats, Parameters
+from jaxepi.laplace.search.optimum import Optimum
+from jaxepi.laplace.search.verdict import Verdict
 from jaxepi.laplace.summary import summarise
-from jaxepi.laplace.verdict import Verdict
 from jaxepi.status import Status
 
 # Inference is imported when it is used, since some of it needs SciPy.

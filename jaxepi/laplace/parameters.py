@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from jaxepi.errors import InputError, unknown_name
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 Fixed = Mapping[str, ArrayLike] | Collection[str]
 Tied = Mapping[str, ArrayLike]
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
@@ -158,7 +160,17 @@ def arrange(
 
 
 def fixed_masks(fixed: Fixed | None) -> Mapping[str, Any]:
-    return fixed if isinstance(fixed, Mapping) else dict.fromkeys(_names(fixed), True)
+    if not isinstance(fixed, Mapping):
+        return dict.fromkeys(_names(fixed), True)
+    for name, mask in fixed.items():
+        values = np.ravel(mask if mask is not None else False)
+        # Zeros and ones together can only be a mask. Any other numbers read as values to hold.
+        if values.size and values.dtype != bool and set(values.tolist()) != {0, 1}:
+            raise InputError(
+                f"fixed['{name}'] must be True, False or a mask of them, not {mask!r}. To hold '{name}' at a "
+                f"value, start it there and pass fixed=['{name}']."
+            )
+    return fixed
 
 
 def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
 from jaxepi.models.intervals import Floats, Interval, lag_matrix
+from jaxepi.models.products import times
 
 
 def gamma_prior(mean: float, sd: float) -> tuple[float, float]:
@@ -26,8 +27,8 @@ def posterior(
     """
     days = counts.shape[-1]
     over_window = lag_matrix(np.ones(window), days)
-    exposure = cases @ lag_matrix(weights, days)
-    return prior[0] + (counts * known) @ over_window, prior[1] + (exposure * known) @ over_window
+    exposure = times(cases, lag_matrix(weights, days))
+    return prior[0] + times(counts * known, over_window), prior[1] + times(exposure * known, over_window)
 
 
 def mixed_posterior(

@@ -12,6 +12,8 @@ from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 from scipy.optimize import brentq
 
+from jaxepi.models.products import times
+
 Floats = NDArray[np.float64]
 
 _KNOTS_PER_DF, _FEWEST_KNOTS = 5, 20
@@ -66,20 +68,20 @@ def fit(deaths: Floats, df: float, window: Floats) -> dict[str, Floats]:
     known = ~np.isnan(deaths[0])
     spline = smoother(known, df)
     values = np.log1p(deaths[:, known])
-    coefficients = values @ spline.coefficients.T
-    level = coefficients @ spline.level.T
+    coefficients = times(values, spline.coefficients.T)
+    level = times(coefficients, spline.level.T)
 
     # Noise on this scale changes with the count, so each day gets the variance of the residuals near it.
     day = np.flatnonzero(known)
     near = np.abs(day[:, None] - day) <= max(len(known) / df, 7)
     squares = (values - level[:, known]) ** 2 * len(day) / (len(day) - df)
-    variance = squares @ (near / near.sum(axis=0))
+    variance = times(squares, near / near.sum(axis=0))
     to_slope = spline.slope @ spline.coefficients
-    growth = coefficients @ spline.slope.T
+    growth = times(coefficients, spline.slope.T)
     return {
         "growth": growth,
-        "growth_se": np.sqrt(variance @ (to_slope**2).T),
+        "growth_se": np.sqrt(times(variance, (to_slope**2).T)),
         "fitted": np.expm1(level).clip(0),
-        "mean_growth": growth @ window,
-        "mean_growth_se": np.sqrt(variance @ (window @ to_slope) ** 2),
+        "mean_growth": times(growth, window),
+        "mean_growth_se": np.sqrt(times(variance, (window @ to_slope) ** 2)),
     }

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxepi.models.intervals import Floats, lag_matrix
+from jaxepi.models.products import times
 
 QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
 
@@ -39,7 +40,7 @@ def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     days = 7 * weeks
     from_past, onward = _split_exposure(outlook.cases, weights, days)
     # The last day's Rt hangs on a report or two, so it is averaged with the last fortnight's.
-    exposure = outlook.cases @ lag_matrix(weights, outlook.cases.shape[1])[:, -14:]
+    exposure = times(outlook.cases, lag_matrix(weights, outlook.cases.shape[1])[:, -14:])
     fortnight = np.log((outlook.cases[:, -14:].sum(axis=1) + 5) / (exposure.sum(axis=1) + 5))
     latest = (outlook.log_ratio + fortnight) / 2
     signal = latest**2 / (latest**2 + outlook.log_ratio_se**2)
@@ -49,14 +50,14 @@ def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
 
     cases = np.zeros_like(from_past)
     for day in range(days):
-        cases[:, day] = ratio[:, day] * (from_past[:, day] + cases @ onward[:, day])
+        cases[:, day] = ratio[:, day] * (from_past[:, day] + times(cases, onward[:, day]))
     # How much one more case on a day adds to each week's total, its descendants included.
     in_week = np.repeat(np.eye(weeks), 7, axis=1)
     influence = np.tile(in_week, (len(cases), 1, 1))
     for day in reversed(range(days)):
-        influence[:, :, day] += (influence * ratio[:, None, :]) @ onward[day]
+        influence[:, :, day] += times(influence * ratio[:, None, :], onward[day])
 
-    total = cases @ in_week.T
+    total = times(cases, in_week.T)
     elasticity = influence * cases[:, None, :] / np.maximum(total, 1e-9)[:, :, None]
     # The damping is a guess, so the path on which Rt stays where it is lies one SD from the median.
     undamped = (elasticity * (outlook.log_ratio.clip(-1, 1)[:, None] - np.log(ratio))[:, None, :]).sum(axis=2)
@@ -68,7 +69,7 @@ def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     chance = (influence * elasticity).sum(axis=2).clip(1)
 
     # Two forecasts that err differently are better together, so last week's total gets a share.
-    weekly = outlook.cases @ lag_matrix(np.ones(7), outlook.cases.shape[1])
+    weekly = times(outlook.cases, lag_matrix(np.ones(7), outlook.cases.shape[1]))
     median = (total + 1) ** (1 - _FLAT_SHARE) * (weekly[:, -1:] + 1) ** _FLAT_SHARE - 1
     # The path is a mean of lumpy reports, whose median is lower by half their log variance.
     lumpiness = (outlook.dispersion / 7 + outlook.irregularity)[:, None]
@@ -83,9 +84,11 @@ def death_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     from_past, onward = _split_exposure(outlook.cases, weights, days)
     from_future = outlook.cases[:, -7:].mean(axis=1, keepdims=True) * onward.sum(axis=0)
     in_week = np.repeat(np.eye(weeks), 7, axis=1)
-    exposure = np.maximum((from_past + from_future) @ in_week.T, 1e-9)
+    exposure = np.maximum(times(from_past + from_future, in_week.T), 1e-9)
     elasticity = in_week * (from_past + from_future)[:, None, :] / exposure[:, :, None]
-    unseen = from_future @ in_week.T / exposure  # cases still to come, known to within a factor of about 1.6
+    unseen = (
+        times(from_future, in_week.T) / exposure
+    )  # cases still to come, known to within a factor of about 1.6
     variance = _drift_variance(outlook, elasticity) + (0.5 * unseen) ** 2 + outlook.dispersion[:, None] / 7
     median = np.exp(outlook.log_ratio)[:, None] * exposure
     return _count_quantiles(median, variance, np.ones_like(variance), outlook)
@@ -95,13 +98,13 @@ def _split_exposure(cases: Floats, weights: Floats, days: int) -> tuple[Floats, 
     """The coming days' exposure from past cases [place, day], and their weights on each other [day, day]."""
     past = cases.shape[1]
     matrix = lag_matrix(weights, past + days)
-    return cases @ matrix[:past, past:], matrix[past:, past:]
+    return times(cases, matrix[:past, past:]), matrix[past:, past:]
 
 
 def _drift_variance(outlook: Outlook, elasticity: Floats) -> Floats:
     """Variance of a log weekly total from today's ratio, its shocks to come, and irregular reporting."""
     days = elasticity.shape[2]
-    per_shock = elasticity @ lag_matrix(0.5 ** (np.arange(days) / _SHOCK_HALF_LIFE), days).T
+    per_shock = times(elasticity, lag_matrix(0.5 ** (np.arange(days) / _SHOCK_HALF_LIFE), days).T)
     return (
         (outlook.log_ratio_se[:, None] * per_shock[:, :, 0]) ** 2
         + outlook.sigma[:, None] ** 2 * (per_shock**2).sum(axis=2)

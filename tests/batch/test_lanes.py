@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from random_programs import EXACT, SMOOTH, random_step
 
 from jaxepi.batch.lanes import lane_loop, logarithm
 
+SEEDS = 2  # Each compiles for seconds. Raise it after a change to the lanes.
 MATRIX = np.array([[0.0, 1.0, -2.0], [0.5, 0.0, 3.0], [1.0, -1.0, 0.25]])
 STEPS = {
     "algebra": lambda c, x, y: (
@@ -34,17 +36,8 @@ STEPS = {
 }
 
 
-@pytest.mark.parametrize("name", STEPS)
-def test_a_loop_equals_scan_on_each_lane(name):
-    reverse = len(name) % 2 == 0
-    rng = np.random.default_rng(len(name))
-    constants, first, inputs = rng.normal(size=(3, 4)), rng.normal(size=(3, 4)), rng.normal(size=(7, 3, 4))
+def assert_loop_equals_jit(body, constants, first, inputs, *, reverse, rtol, atol):
     lengths = np.array([5, 1, 6, 0])
-
-    def body(constant, carry, row):
-        output = STEPS[name](constant, carry, row)
-        return jnp.tanh(output), output
-
     last, outputs = jax.jit(lambda *args: lane_loop(body, *args, reverse=reverse))(
         constants, first, inputs, lengths
     )
@@ -53,8 +46,43 @@ def test_a_loop_equals_scan_on_each_lane(name):
         carry = first[:, lane]
         for time in reversed(range(length)) if reverse else range(length):
             carry, expected = step(constants[:, lane], carry, inputs[time, :, lane])
-            np.testing.assert_allclose(outputs[time, :, lane], expected, rtol=1e-10, atol=1e-12)
-        np.testing.assert_allclose(last[:, lane], carry, rtol=1e-10, atol=1e-12)
+            np.testing.assert_allclose(outputs[time, ..., lane], expected, rtol=rtol, atol=atol)
+        np.testing.assert_allclose(last[:, lane], carry, rtol=rtol, atol=atol)
+
+
+SHAPES = (3, 4), (3, 4), (7, 3, 4)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_loop_equals_scan_on_each_lane(name):
+    rng = np.random.default_rng(len(name))
+
+    def body(constant, carry, row):
+        output = STEPS[name](constant, carry, row)
+        return jnp.tanh(output), output
+
+    arrays = [rng.normal(size=shape) for shape in SHAPES]
+    assert_loop_equals_jit(body, *arrays, reverse=len(name) % 2 == 0, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_random_programs_on_whole_numbers_are_exact(seed):
+    rng = np.random.default_rng(seed)
+    arrays = [1.0 * rng.choice([48, -48, 0, *range(-99, 99, 7)], shape) for shape in SHAPES]
+    assert_loop_equals_jit(random_step(seed, EXACT), *arrays, reverse=seed % 2, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_random_smooth_programs_agree_to_rounding(seed):
+    rng = np.random.default_rng(seed)
+    arrays = [rng.normal(size=shape) for shape in SHAPES]
+    assert_loop_equals_jit(random_step(seed, SMOOTH), *arrays, reverse=seed % 2, rtol=1e-10, atol=1e-11)
+
+
+def test_a_number_over_itself_is_one():
+    numbers = np.arange(1.0, 201).reshape(-1, 4)
+    outputs = lane_loop(lambda _, c, x: (c, x[0] / x[1]), (), (), (numbers, numbers), np.full(4, 50))[1]
+    assert (outputs == 1).all()
 
 
 def test_the_vector_logarithm_is_as_good_as_numpys():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxepi.batch import groups_by_length, map_chunks, workers
-from jaxepi.batch.pool import Cancelled, stop_if_cancelled
+from jaxepi.batch.threads import Cancelled, stop_if_cancelled
 
 
 def test_results_keep_their_order_and_chunks_are_made_only_as_needed():

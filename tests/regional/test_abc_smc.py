@@ -133,7 +133,7 @@ def test_budgets_stop_a_round_and_keep_the_last_whole_one(stage, method, monkeyp
     np.testing.assert_array_equal(spent.params["mu"], whole.params["mu"])
 
     batches = []
-    monkeypatch.setattr("jaxepi.batch.pool.core_count", lambda: 1)
+    monkeypatch.setattr("jaxepi.batch.threads.core_count", lambda: 1)
     for module in ("rounds", "sampler"):
         monkeypatch.setattr(f"jaxepi.abc_smc.{module}.monotonic", lambda: len(batches))
     slow = watched(replace(stage, batch=64), lambda d, _: batches.append(1) or d)
@@ -155,7 +155,7 @@ def test_a_killed_run_resumes_to_the_same_result_on_other_workers(stage, method,
     with pytest.raises(KeyboardInterrupt):
         fit_stages([watched(stage, dying)], checkpoint=tmp_path, **options)
     whole = fit_stages([stage], **options)
-    monkeypatch.setattr("jaxepi.batch.pool.core_count", lambda: 5)
+    monkeypatch.setattr("jaxepi.batch.threads.core_count", lambda: 5)
     calls.clear()
     resumed = fit_stages(
         [watched(stage, lambda d, _: calls.append(len(d)) or d)], checkpoint=tmp_path, **options

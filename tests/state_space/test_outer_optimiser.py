@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxepi.laplace.optimiser import minimise
+from jaxepi.laplace.search.optimum import minimise
 
 
 class Plain:

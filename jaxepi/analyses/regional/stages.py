@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi import __version__
 from jaxepi.abc_smc import Options, Stage
 from jaxepi.analyses.regional.runs import in_lanes, lane_count
 from jaxepi.analyses.regional.section import Section
@@ -21,6 +20,8 @@ from jaxepi.models.regional.simulator import Setting, State
 
 SAMPLER_KEYS = tuple(option.name for option in fields(Options) if option.name != "seed")
 ABC_KEYS = (*SAMPLER_KEYS, "splits", "overlap", "sum_days", "scale", "batch")
+# The last release in which a seed came to give another epidemic. Checkpoints resume across all later ones.
+_LAST_CHANGE = "1.0.0"
 
 run_distances = Program(simulated_distances)
 
@@ -119,7 +120,7 @@ class _StageModel:
         )
 
     def identity(self) -> str:
-        digest = hashlib.sha256(repr((__version__, self.days, self.streams, self.unknowns.scalars)).encode())
+        digest = hashlib.sha256(repr((_LAST_CHANGE, self.days, self.streams, self.unknowns.scalars)).encode())
         for leaf in jax.tree.leaves((self.setting, self.start, self.targets, self.unknowns.group)):
             digest.update(np.ascontiguousarray(leaf).data)
         return digest.hexdigest()

@@ -32,7 +32,7 @@ def worth_storing(graph: Graph, numbers: Sequence[int], outputs: Iterable[int]) 
         node = graph.nodes[number]
         is_function = node.dtype == FLOAT and not isinstance(node.op, str)
         cost[number] = (_FUNCTION_COST if is_function else 1) + sum(cost.get(a, 0) for a in set(node.args))
-        if node.op in ("reciprocal", "call"):  # XLA stores these by itself.
+        if node.op in ("div", "call"):  # XLA stores these by itself.
             cost[number] = 0
         elif node.dtype == FLOAT and (uses[number] - 1) * cost[number] > _LARGEST_REPEAT:
             stored.add(number)
@@ -40,11 +40,19 @@ def worth_storing(graph: Graph, numbers: Sequence[int], outputs: Iterable[int]) 
     return stored
 
 
+def _rounds(graph: Graph, node: Node) -> bool:
+    if node.op is lax.convert_element_type_p:
+        return node.dtype.kind in "iu" and graph.nodes[node.args[0]].dtype.kind == "f"
+    return node.op in (lax.floor_p, lax.ceil_p, lax.round_p, lax.rem_p)
+
+
 class Values:
     """The lane vectors of the nodes computed so far."""
 
     def __init__(self, graph: Graph, lanes: int, known: dict[int, Any] | None = None) -> None:
         self.graph, self.lanes, self.known = graph, lanes, dict(known or {})
+        # Where a value is rounded to a whole number its last bit counts, as in floor(log10(1000)).
+        self.rounded = set(graph.needed_for(n for n, node in enumerate(graph.nodes) if _rounds(graph, node)))
 
     def copy(self) -> "Values":
         return Values(self.graph, self.lanes, self.known)
@@ -63,21 +71,19 @@ class Values:
         for number in numbers:
             node = self.graph.nodes[number]
             if number not in self.known and node.op != "variable" and all(a in self.known for a in node.args):
-                value = self._compute(node, [self.known[a] for a in node.args])
+                value = self._compute(number, node, [self.known[a] for a in node.args])
                 self.known[number] = lax.div(value, one) if number in stored else value
 
     def vector(self, number: int | np.integer) -> Any:
         return jnp.broadcast_to(self.known[int(number)], (self.lanes,))
 
-    def _compute(self, node: Node, args: list[Any]) -> Any:
+    def _compute(self, number: int, node: Node, args: list[Any]) -> Any:
         match node.op:
             case "constant":
                 return np.asarray(node.detail, node.dtype)
             case "scale":
                 return lax.neg(args[0]) if node.detail == -1 else lax.mul(np.float64(node.detail), args[0])
-            case "reciprocal":
-                return lax.div(np.float64(1), args[0])
-            case "add" | "sub" | "mul":
+            case "add" | "sub" | "mul" | "div":
                 return getattr(lax, node.op)(*args)
             case "select":
                 return lax.select_n(*map(self.vector, node.args))
@@ -86,9 +92,15 @@ class Values:
             case "part":
                 result, index = node.detail
                 return args[0][result][index]
-        if node.op in _LOGARITHMS and node.dtype == FLOAT and self.lanes > 1 and on_cpu():
+        if (
+            node.op in _LOGARITHMS
+            and number not in self.rounded
+            and node.dtype == FLOAT
+            and self.lanes > 1
+            and on_cpu()
+        ):
             return _LOGARITHMS[node.op](args[0])
-        return node.op.bind(*args, **dict(node.detail))
+        return node.op.bind(*map(self.vector, node.args), **dict(node.detail))
 
     def _call(self, node: Node) -> list[Any]:
         equation, numbers = node.detail.equation, iter(node.args)

@@ -78,19 +78,29 @@ class Graph:
         (first, a), (second, b) = self._split(a), self._split(b)
         return self.scale(first * second, self.node("mul", sorted((a, b))))
 
-    def reciprocal(self, a: int) -> int:
-        if self.value(a):
-            return self.constant(1 / self.value(a))
-        factor, a = self._split(a)
-        return self.scale(1 / factor, self.node("reciprocal", (a,)))
+    def divide(self, a: int, b: int) -> int:
+        """A true division: a product with the reciprocal would make 49 / 49 less than 1."""
+        top, bottom = self.value(a), self.value(b)
+        if top is not None and bottom:
+            return self.constant(top / bottom)
+        if top == 0 or (bottom and abs(math.frexp(bottom)[0]) == 0.5):
+            return self.scale(1 / bottom, a) if bottom else a
+        if top is not None and abs(math.frexp(top)[0]) == 0.5:
+            first, a = top, self.constant(1.0)
+        else:
+            first, a = self._split(a)
+        second, b = self._split(b)
+        return self.scale(first / second, self.node("div", (a, b)))
 
     def power(self, a: int, exponent: int) -> int:
+        """By repeated squaring, in JAX's own order."""
         if exponent < 0:
-            return self.power(self.reciprocal(a), -exponent)
-        if exponent < 2:
-            return a if exponent else self.constant(1.0)
-        half = self.power(a, exponent // 2)
-        return self.mul(self.mul(half, half), self.power(a, exponent % 2))
+            return self.divide(self.constant(1.0), self.power(a, -exponent))
+        result = self.constant(1.0)
+        for bit in range(exponent.bit_length()):
+            a = self.mul(a, a) if bit else a
+            result = self.mul(result, a) if exponent >> bit & 1 else result
+        return result
 
     def add(self, a: int, b: int) -> int:
         if self.value(a) == 0 or self.value(b) == 0:

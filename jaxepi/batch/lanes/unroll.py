@@ -101,7 +101,7 @@ class Unroller:
         self._arithmetic: dict[str, Callable[..., int]] = {
             "add": graph.add,
             "add_any": graph.add,
-            "div": lambda a, b: graph.mul(a, graph.reciprocal(b)),
+            "div": graph.divide,
             "mul": graph.mul,
             "neg": lambda a: graph.scale(-1.0, a),
             "square": lambda a: graph.mul(a, a),

@@ -14,7 +14,8 @@ from jaxepi.laplace.parameters import Floats
 _MOST_NAMED = 4
 
 
-def explain_start(objective: MarginalObjective, theta: Floats) -> str:
+def explain_start(objective: MarginalObjective, theta: Floats, names: list[str]) -> str:
+    """`names` are those of the data's arrays."""
     kernels, inputs, structure = objective.kernels, objective.inputs, jax.device_get(objective.structure)
     joint, result = kernels.joint, objective.latest
     value_and_gradients = jax.jit(jax.value_and_grad(kernels.f, (0, 1)))
@@ -40,7 +41,7 @@ def explain_start(objective: MarginalObjective, theta: Floats) -> str:
             return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
 
         what = "gradient of the nll" if np.isfinite(value) else "nll"
-        cause = _cure(is_finite, joint, theta, inputs)
+        cause = _cure(is_finite, joint, theta, inputs, names)
         if cause is None:
             cause = f"Look at the terms with {', '.join(involved)}." if involved else "Check the data too."
         return f"The {what} is not finite at the starting values. {cause}"
@@ -73,19 +74,35 @@ def explain_start(objective: MarginalObjective, theta: Floats) -> str:
 
 
 def _cure(
-    is_finite: Callable[[Floats, Inputs], bool], joint: Joint, theta: Floats, inputs: Inputs
+    is_finite: Callable[[Floats, Inputs], bool], joint: Joint, theta: Floats, inputs: Inputs, names: list[str]
 ) -> str | None:
     """Blame whatever makes the nll finite when it is replaced by a harmless value."""
-    holes = [
-        f"data{jax.tree_util.keystr(path)}"
-        for path, leaf in jax.tree.leaves_with_path(joint.form.join(inputs.arrays))
-        if isinstance(leaf, jax.Array) and not np.isfinite(leaf).all()
-    ]
-    filled = [np.nan_to_num(array, nan=1, posinf=1, neginf=1) for array in inputs.arrays]
+    arrays = [np.asarray(array) for array in inputs.arrays]
+    holes = [name for name, array in zip(names, arrays, strict=True) if not np.isfinite(array).all()]
+    filled = [np.where(np.isfinite(array), array, _typical(array)) for array in arrays]
     if holes and is_finite(theta, inputs._replace(arrays=filled)):
-        return f"{' or '.join(holes)} has NaN or infinite values: leave them out with densities.if_observed."
-    names = np.array([label.partition("[")[0] for label in joint.layout.labels])
-    for name in dict.fromkeys(names):
-        if is_finite(np.where(names == name, 0.5, theta), inputs):
+        return (
+            f"{' or '.join(holes)} has NaN or infinite values. Drop those rows, or leave out missing "
+            "observations with densities.if_observed."
+        )
+    labels = np.array([label.partition("[")[0] for label in joint.layout.labels])
+    for name in dict.fromkeys(labels):
+        if is_finite(np.where(labels == name, 0.5, theta), inputs):
             return f"Start '{name}' at another value, such as 0.5."
-    return None
+    culprits = [
+        f"{names[i]} (from {np.nanmin(array):g} to {np.nanmax(array):g})"
+        for i, array in enumerate(arrays)
+        if np.isfinite(array).any()
+        and is_finite(
+            theta,
+            inputs._replace(arrays=[*arrays[:i], np.full_like(array, _typical(array)), *arrays[i + 1 :]]),
+        )
+    ]
+    return (
+        f"Some values of {' or '.join(culprits)} are impossible under the model there." if culprits else None
+    )
+
+
+def _typical(array: np.ndarray) -> np.ndarray:
+    finite = np.sort(array[np.isfinite(array)])
+    return finite[len(finite) // 2] if finite.size else np.ones((), array.dtype)

@@ -1,11 +1,8 @@
 """A user's nll(params, data) as a function of two flat vectors: free parameters and random effects."""
 
-import hashlib
 import math
-import pickle
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
-from numbers import Number
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, unknown_name
 from jaxepi.laplace.parameters import FIXED, Layout
 
 
@@ -23,6 +19,7 @@ class Inputs(NamedTuple):
     elements: Any  # of the parameters, for those that are fixed
     effect_elements: Any
     arrays: list[Any]  # of the data
+    captured: list[Any]  # that the nll closes over
 
 
 @dataclass(frozen=True)
@@ -57,105 +54,18 @@ class EffectLayout:
         return self.names[which] + (f"[{','.join(map(str, index))}]" if shape else "")
 
 
-@dataclass(frozen=True)
-class DataForm:
-    """All of the data that is compiled in: its nesting, its shapes, and whatever is not a numeric array."""
-
-    tree: Any
-    identity: tuple[Hashable, ...]
-    constants: dict[int, Any] = field(compare=False)
-
-    def join(self, arrays: list[Any]) -> Any:
-        remaining = iter(arrays)
-        leaves = [
-            self.constants[i] if i in self.constants else next(remaining) for i in range(len(self.identity))
-        ]
-        return jax.tree.unflatten(self.tree, leaves)
-
-
-def plain(data: Any) -> Any:
-    """The data with tables as dicts of columns, and with columns and lists of numbers as arrays."""
-
-    def is_numbers(node: Any) -> bool:
-        return (
-            isinstance(node, list)
-            and bool(node)
-            and all(isinstance(x, Number) or is_numbers(x) for x in node)
-        )
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, np.integer):
-            return int(leaf)
-        if hasattr(leaf, "columns"):
-            return {name: convert(leaf[name]) for name in leaf.columns}
-        if isinstance(leaf, jax.Array) or not (isinstance(leaf, float | list) or hasattr(leaf, "__array__")):
-            return leaf
-        try:
-            array = np.asarray(leaf)
-        except ValueError:  # A ragged list stays a list.
-            return [convert(item) for item in leaf]
-        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
-
-    return jax.tree.map(convert, data, is_leaf=is_numbers)
-
-
-def split_data(data: Any) -> tuple[DataForm, list[Any]]:
-    """Python's integers are compiled in, so that they can give shapes, as are text and sparse matrices."""
-    leaves, tree = jax.tree.flatten(plain(data))
-    arrays, constants, identity = [], {}, []
-    for index, leaf in enumerate(leaves):
-        if isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"):
-            arrays.append(leaf)
-            identity.append((leaf.shape, str(leaf.dtype)))
-        else:
-            constants[index] = leaf
-            identity.append(_fingerprint(leaf))
-    return DataForm(tree, tuple(identity), constants), arrays
-
-
-def _fingerprint(constant: Any) -> Any:
-    if callable(constant) and isinstance(constant, Hashable):
-        return constant
-    if hasattr(constant, "tocoo"):
-        constant = constant.shape, constant.tocoo().coords, constant.tocoo().data
-    try:
-        return hashlib.sha256(pickle.dumps(constant)).digest()
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return id(constant)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Joint:
-    """Equal for two fits that can share compiled programs."""
-
-    nll: Callable[[dict[str, Any], Any], Any] = field(compare=False)
+    jaxpr: Any  # Of the user's nll: the parameters, the effects and then the data's arrays.
     layout: Layout
     effects: EffectLayout
-    form: DataForm
 
     def unpack(self, theta: Any, u: Any, inputs: Inputs) -> dict[str, Any]:
         return self.layout.unpack(theta, inputs.elements) | self.effects.unpack(u, inputs.effect_elements)
 
     def __call__(self, theta: Array, u: Array, inputs: Inputs) -> Array:
-        params, data = self.unpack(theta, u, inputs), self.form.join(inputs.arrays)
-        try:
-            value = self.nll(params, data)
-        except KeyError as error:
-            names = [*params, *(data if isinstance(data, Mapping) else ())]
-            if not error.args or error.args[0] in names:
-                raise
-            raise unknown_name("parameter or entry of the data", error.args[0], names) from error
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                "JAX could not trace the nll. Use jax.numpy in place of numpy and math, jnp.where in "
-                "place of `if` and masks, Python integers for sizes, and BCOO for sparse products. "
-                f"JAX says: {str(error).splitlines()[0]}"
-            ) from error
-        if not isinstance(value, jax.Array | np.ndarray | Number):
-            raise InputError(f"The nll must return one number, not {type(value).__name__}.")
-        if shape := getattr(value, "shape", ()):
-            raise InputError(f"The nll must return one number, not an array of shape {shape}. Sum it.")
-        return jnp.asarray(value, float)
+        params = self.unpack(theta, u, inputs).values()
+        return jax.core.eval_jaxpr(self.jaxpr, inputs.captured, *params, *inputs.arrays)[0]
 
 
 def flatten(params: Mapping[str, Any]) -> Any:

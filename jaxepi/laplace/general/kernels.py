@@ -19,6 +19,8 @@ from jaxepi.laplace.general.joint import Inputs, Joint
 from jaxepi.laplace.general.newton import find_mode
 from jaxepi.laplace.general.structure import Structure
 from jaxepi.laplace.general.threads import one_lapack_thread
+from jaxepi.laplace.inputs.indices import IndexCheck, has_indexing
+from jaxepi.laplace.inputs.tracing import naming_missing_derivatives
 from jaxepi.laplace.solvers.base import log_determinant
 from jaxepi.laplace.solvers.dense import Dense
 from jaxepi.laplace.stirling import HALF_LOG_TWO_PI
@@ -38,12 +40,17 @@ class Evaluation(NamedTuple):
 
 
 class _Kernel(Program):
+    def __init__(self, function: Callable[..., Any], joint: Joint) -> None:
+        super().__init__(function)
+        self._joint = joint
+
     def __call__(self, *args: Any) -> Any:
         solver = getattr(args[-1], "solver", None)
-        if isinstance(solver, Dense) and len(solver.entries) >= _WORTH_THREADS:
-            return super().__call__(*args)
-        with one_lapack_thread():
-            return jax.block_until_ready(super().__call__(*args))
+        with naming_missing_derivatives(self._joint.jaxpr):
+            if isinstance(solver, Dense) and len(solver.entries) >= _WORTH_THREADS:
+                return super().__call__(*args)
+            with one_lapack_thread():
+                return jax.block_until_ready(super().__call__(*args))
 
 
 class Kernels:
@@ -53,11 +60,18 @@ class Kernels:
         self.joint = joint
         self.structure: Structure | None = None
         self.f = jax.jit(joint.__call__)
-        self.multiply = _Kernel(self._multiply)
-        self.evaluate = _Kernel(self._evaluate)
-        self.curvature = _Kernel(self._curvature)
-        self.sensitivity = _Kernel(self._sensitivity)
-        self.marginal = _Kernel(self._marginal)
+        self.multiply = _Kernel(self._multiply, joint)
+        self.evaluate = _Kernel(self._evaluate, joint)
+        self.curvature = _Kernel(self._curvature, joint)
+        self.sensitivity = _Kernel(self._sensitivity, joint)
+        self.marginal = _Kernel(self._marginal, joint)
+        self.indices = IndexCheck(self._of_arrays) if has_indexing(joint.jaxpr) else None
+
+    def _of_arrays(
+        self, theta: Array, u: Array, elements: Array, effect_elements: Array, *rest: Array
+    ) -> Array:
+        count = len(rest) - len(self.joint.jaxpr.constvars)
+        return self.f(theta, u, Inputs(elements, effect_elements, list(rest[:count]), list(rest[count:])))
 
     def _score(self, theta: Array, u: Array, inputs: Inputs) -> Array:
         return jax.grad(self.f, 1)(theta, u, inputs)

@@ -13,13 +13,15 @@ from jaxepi.errors import InputError, unknown_name
 from jaxepi.laplace.fit import Fit
 from jaxepi.laplace.general import survey
 from jaxepi.laplace.general.diagnosis import explain_start
-from jaxepi.laplace.general.joint import EffectLayout, Inputs, Joint, flatten, split_data
+from jaxepi.laplace.general.joint import EffectLayout, Inputs, flatten
 from jaxepi.laplace.general.kernels import Kernels
 from jaxepi.laplace.general.objective import MarginalObjective
 from jaxepi.laplace.general.problem import GeneralProblem
-from jaxepi.laplace.optimiser import minimise
-from jaxepi.laplace.parameters import Bounds, Fixed, Layout, Tied, arrange, fixed_masks
-from jaxepi.laplace.verdict import judge
+from jaxepi.laplace.general.traced import Prepared, TracedNll
+from jaxepi.laplace.inputs.gaps import with_idle_gaps_filled
+from jaxepi.laplace.parameters import Bounds, Fixed, Floats, Layout, Tied, arrange, fixed_masks
+from jaxepi.laplace.search.optimum import Optimum, minimise
+from jaxepi.laplace.search.verdict import judge
 
 
 class Model:
@@ -34,10 +36,13 @@ class Model:
             raise InputError(f"A model needs a function nll(params, data), not {type(nll).__name__}.")
         self.nll = nll
         self.random = (random,) if isinstance(random, str) else tuple(random or ())
-        self._kernels: dict[Joint, Kernels] = {}
+        self._traced = TracedNll(nll)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_kernels": {}}
+        return {name: value for name, value in vars(self).items() if name != "_traced"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _traced=TracedNll(state["nll"]))
 
     def fit(
         self,
@@ -56,7 +61,8 @@ class Model:
 
         `fixed` lists names to hold at their starting values, or maps names to masks. `tied` maps names to a
         label for each element, and equal labels share one value. `bounds` maps names to (lower, upper).
-        `hessian="differences"` suits an nll that JAX cannot differentiate often enough.
+        `hessian="differences"` differences the exact gradient, as is done anyway for an nll that JAX cannot
+        differentiate often enough.
         """
         if hessian not in ("exact", "differences"):
             raise unknown_name("kind of hessian", hessian, ["exact", "differences"])
@@ -71,33 +77,43 @@ class Model:
                 )
         parameters = arrange(outer, fixed=_among(fixed, outer), tied=_among(tied, outer), bounds=bounds)
         effects, effect_elements = _arrange_effects(inner, _among(fixed, inner), _among(tied, inner))
-        kernels, arrays = self._compiled(parameters.layout, effects, data)
-        inputs = jax.device_put(Inputs(parameters.elements[0], effect_elements, arrays))
-        start = effect_elements[effects.leaders()]
-        structure = survey.structure_near(kernels, parameters.start[0], start, inputs)
-        objective = MarginalObjective(
-            kernels, parameters, inputs, start, structure, exact_hessian=hessian == "exact"
-        )
-        optimum = minimise(
-            objective,
-            parameters.start,
-            parameters.lower,
-            parameters.upper,
-            max_step=max_step,
-            max_evaluations=max_evaluations,
-            tolerance=tolerance,
-        )
+        prepare = partial(self._prepare, parameters.layout, effects)
+        kernels, form, arrays, captured = prepare(data)
+        inputs = Inputs(parameters.elements[0], effect_elements, arrays, captured)
+        start, names = effect_elements[effects.leaders()], form.names(arrays)
+        _check_indices(kernels, parameters.start[0], start, inputs, names)
+
+        def search(inputs: Inputs) -> tuple[MarginalObjective, Optimum]:
+            inputs = jax.device_put(inputs)
+            structure = survey.structure_near(kernels, parameters.start[0], start, inputs)
+            objective = MarginalObjective(
+                kernels, parameters, inputs, start, structure, exact_hessian=hessian == "exact"
+            )
+            return objective, minimise(
+                objective,
+                parameters.start,
+                parameters.lower,
+                parameters.upper,
+                max_step=max_step,
+                max_evaluations=max_evaluations,
+                tolerance=tolerance,
+            )
+
+        def joint_at_start(arrays: list[Any]) -> Array:
+            return kernels.f(parameters.start[0], start, inputs._replace(arrays=arrays))
+
+        objective, optimum = search(inputs)
+        if objective.best is None and (filled := with_idle_gaps_filled(joint_at_start, arrays)):
+            objective, optimum = search(inputs._replace(arrays=filled))
         verdict = judge(optimum, parameters.layout.labels)
 
         mode = se = np.full((1, len(start)), np.nan)
         if objective.best is None:
-            verdict.message[0] = explain_start(objective, optimum.theta[0])
+            verdict.message[0] = explain_start(objective, optimum.theta[0], names)
         else:
             carried = ((verdict.covariance[0] @ objective.sensitivity) * objective.sensitivity).sum(0)
             mode, se = objective.start[None], np.sqrt(np.asarray(objective.best.variance) + carried)[None]
-        problem = GeneralProblem(
-            objective, optimum.theta[0], partial(self._compiled, parameters.layout, effects)
-        )
+        problem = GeneralProblem(objective, optimum.theta[0], form, prepare)
         return Fit._of(
             parameters,
             optimum,
@@ -116,10 +132,12 @@ class Model:
         outer, inner = self._separate(params)
         theta, start = flatten(outer), flatten(inner)
         layout = Layout(tuple(outer), _shapes(outer), tuple(range(len(theta))))
-        kernels, arrays = self._compiled(layout, EffectLayout(tuple(inner), _shapes(inner)), data)
-        point = theta, start, Inputs(np.zeros(len(theta)), np.zeros(0), arrays)
+        effects = EffectLayout(tuple(inner), _shapes(inner))
+        kernels, form, arrays, captured = self._prepare(layout, effects, data)
+        point = theta, start, Inputs(np.zeros(len(theta)), np.zeros(0), arrays, captured)
         values = survey.known(point)
         if values is not None:
+            _check_indices(kernels, *values, form.names(arrays))
             structure = kernels.structure or survey.structure_near(kernels, *values)
             while True:
                 value, *check = kernels.marginal(*point, structure)
@@ -143,12 +161,20 @@ class Model:
                 )
         return {k: v for k, v in params.items() if k not in self.random}, {k: params[k] for k in self.random}
 
-    def _compiled(self, layout: Layout, effects: EffectLayout, data: Any) -> tuple[Kernels, list[Any]]:
-        form, arrays = split_data(data)
-        joint = Joint(self.nll, layout, effects, form)
-        if joint not in self._kernels:
-            self._kernels[joint] = Kernels(joint)
-        return self._kernels[joint], arrays
+    def _prepare(self, layout: Layout, effects: EffectLayout, data: Any) -> Prepared:
+        if self._traced.nll is not self.nll:
+            self._traced = TracedNll(self.nll)
+        return self._traced.prepare(layout, effects, data)
+
+
+def _check_indices(kernels: Kernels, theta: Floats, u: Floats, inputs: Inputs, names: list[str]) -> None:
+    if kernels.indices is not None:
+        movable = [theta, u, inputs.elements, inputs.effect_elements]
+        labels = [*[None] * len(movable), *names, *[None] * len(inputs.captured)]
+        if faults := kernels.indices.faults(
+            [*movable, *inputs.arrays, *inputs.captured], labels, len(movable)
+        ):
+            raise InputError(faults[0])
 
 
 def _among(options: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:

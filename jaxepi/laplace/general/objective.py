@@ -7,8 +7,8 @@ from jaxepi.laplace.general.joint import Inputs
 from jaxepi.laplace.general.kernels import Evaluation, Kernels
 from jaxepi.laplace.general.structure import Structure
 from jaxepi.laplace.general.survey import widen
-from jaxepi.laplace.optimiser import Indices
-from jaxepi.laplace.parameters import Floats, Parameters
+from jaxepi.laplace.inputs.tracing import TooFewDerivatives
+from jaxepi.laplace.parameters import Floats, Indices, Parameters
 
 
 class MarginalObjective:
@@ -38,11 +38,16 @@ class MarginalObjective:
             self.best, self.start = self.latest, np.asarray(self.latest.mode)
 
     def hessian(self, which: Indices, theta: Floats) -> Floats:
-        if not self.exact_hessian:
-            return self._differences(theta[0])[None]
-        hessian, sensitivity = self.kernels.curvature(theta[0], self.start, self.inputs, self.structure)
-        self.sensitivity = np.asarray(sensitivity)
-        return np.asarray(hessian)[None]
+        if self.exact_hessian:
+            try:
+                hessian, sensitivity = self.kernels.curvature(
+                    theta[0], self.start, self.inputs, self.structure
+                )
+                self.sensitivity = np.asarray(sensitivity)
+                return np.asarray(hessian)[None]
+            except TooFewDerivatives:  # Differences need one fewer.
+                self.exact_hessian = False
+        return self._differences(theta[0])[None]
 
     def _at(self, theta: Floats) -> Evaluation:
         while True:

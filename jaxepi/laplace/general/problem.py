@@ -9,24 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.laplace.general.kernels import Kernels
+from jaxepi.laplace.general.data import DataForm, split_data
 from jaxepi.laplace.general.objective import MarginalObjective
+from jaxepi.laplace.general.traced import Prepared
 from jaxepi.laplace.inference.problem import Curvature
 from jaxepi.laplace.parameters import Floats
 
 
 class GeneralProblem:
     def __init__(
-        self, fitted: MarginalObjective, theta: Floats, compiled: Callable[[Any], tuple[Kernels, list[Any]]]
+        self, fitted: MarginalObjective, theta: Floats, form: DataForm, prepare: Callable[[Any], Prepared]
     ) -> None:
         self.parameters, self.theta, self.mode = fitted.parameters, theta, fitted.start
-        self.data = fitted.kernels.joint.form.join(fitted.inputs.arrays)
-        self._fitted, self._compiled = fitted, compiled
+        self.data = form.join(fitted.inputs.arrays)
+        self._fitted, self._form, self._prepare = fitted, form, prepare
 
     def objective(self, data: Any) -> MarginalObjective:
-        fitted = self._fitted
-        kernels, arrays = self._compiled(data)
-        inputs = fitted.inputs._replace(arrays=arrays)
+        fitted, (form, arrays) = self._fitted, split_data(data)
+        kernels, inputs = fitted.kernels, fitted.inputs._replace(arrays=arrays)
+        if form.key(arrays) != self._form.key(fitted.inputs.arrays) or any(
+            constant is not self._form.constants[i] for i, constant in form.constants.items()
+        ):
+            kernels, _, arrays, captured = self._prepare(data)
+            inputs = inputs._replace(arrays=arrays, captured=captured)
         return MarginalObjective(
             kernels, self.parameters, inputs, self.mode, fitted.structure, exact_hessian=fitted.exact_hessian
         )

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, unknown_name
-from jaxepi.laplace.optimiser import Objective
 from jaxepi.laplace.parameters import Floats, Parameters
+from jaxepi.laplace.search.descent import Objective
 
 ONLY = np.arange(1)  # Picks the one problem of an objective.
 

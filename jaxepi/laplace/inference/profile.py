@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.laplace.inference.problem import Problem
-from jaxepi.laplace.optimiser import minimise
 from jaxepi.laplace.parameters import Floats
+from jaxepi.laplace.search.optimum import minimise
 
 _MOST_POINTS = 40
 _ROOT_TOLERANCE = 1e-5

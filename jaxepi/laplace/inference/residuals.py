@@ -18,6 +18,7 @@ from jaxepi.laplace.parameters import Floats
 _NEGLIGIBLE = 18.0  # In nll above the smallest: a probability of 1e-8 times the largest.
 _MOST_POINTS = 300
 _LARGEST_COUNT = 1e8
+_LARGEST_LAPLACE_ERROR = 2.0  # In nll. The approximation errs by tenths, and a flat direction gives over 10.
 
 Predictive = Callable[[float], float]
 
@@ -93,8 +94,8 @@ def _standardise(nll: Predictive, y: float, sd: float) -> float:
 
 def count_probabilities(nll: Predictive, y: int) -> tuple[float, float, float]:
     """The predictive probabilities of a count below, at and above y. Wide densities are interpolated."""
-    points = {y: nll(y)}
-    if not np.isfinite(points[y]):
+    points, unseen = {y: nll(y)}, nll(np.nan)
+    if not np.isfinite(points[y] + unseen):
         return np.nan, np.nan, np.nan
     for sign in (-1, 1):
         count, stride, slope = y, 1, np.inf
@@ -125,5 +126,8 @@ def count_probabilities(nll: Predictive, y: int) -> tuple[float, float, float]:
         values = CubicSpline(known, values)(counts)
     counts, values = np.r_[0, counts], np.r_[zero if np.isfinite(zero) else np.inf, values]
     mass = np.exp(values.min() - values)
+    # A proper prediction sums to the likelihood of the earlier counts alone. Under a flat prior it does not.
+    if abs(np.log(mass.sum()) - values.min() + unseen) > _LARGEST_LAPLACE_ERROR:
+        return np.nan, np.nan, np.nan
     mass /= mass.sum()
     return mass[counts < y].sum(), mass[counts == y].sum(), mass[counts > y].sum()

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.errors import InputError
-from jaxepi.laplace.optimiser import Indices
+from jaxepi.laplace.inputs.arrays import columns_of, is_numeric, is_table, leaf_names, own_array
+from jaxepi.laplace.inputs.tracing import not_numbers
+from jaxepi.laplace.parameters import Indices
 
 
 class Panel(NamedTuple):
@@ -46,18 +48,15 @@ def panel_of(data: Any, lengths: ArrayLike | None, what: str = "data") -> Panel:
 
 def as_arrays(data: Any, what: str = "data") -> Any:
     """NumPy arrays for leaves, from lists of numbers, data frames and the like too."""
-    if hasattr(data, "columns"):
-        data = {name: data[name] for name in data.columns}
-
-    def convert(column: Any) -> Any:
-        array = column if isinstance(column, jax.core.Tracer) else np.asarray(column)
-        if array.dtype.kind not in "biuf":
+    data = columns_of(data) if is_table(data) else data
+    arrays = jax.tree.map(own_array, data, is_leaf=lambda node: isinstance(node, list))
+    for name, array in zip(leaf_names(arrays), jax.tree.leaves(arrays), strict=True):
+        if not is_numeric(array):
             raise InputError(
-                f"The {what} must be numbers, with NaN where one is missing; found type {array.dtype}."
+                f"The {what} must be numbers, with NaN where one is missing. "
+                + not_numbers(name.replace("data", what, 1))
             )
-        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
-
-    return jax.tree.map(convert, data, is_leaf=lambda node: isinstance(node, list))
+    return arrays
 
 
 def _padded(series: Sequence[Panel], what: str) -> Panel:

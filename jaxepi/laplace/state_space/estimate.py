@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxepi.batch import groups_by_length, workers
 from jaxepi.laplace.fit import Fit
-from jaxepi.laplace.optimiser import Indices, minimise
-from jaxepi.laplace.parameters import Floats, Parameters
+from jaxepi.laplace.parameters import Floats, Indices, Parameters
+from jaxepi.laplace.search.optimum import minimise
+from jaxepi.laplace.search.verdict import judge
 from jaxepi.laplace.state_space.data import Panel
 from jaxepi.laplace.state_space.objective import Kernels, SeriesObjective
 from jaxepi.laplace.state_space.shapes import Shape
 from jaxepi.laplace.state_space.stage import FlatModel
-from jaxepi.laplace.verdict import judge
 
 
 class Settings(NamedTuple):

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.batch import Program, lane_count
+from jaxepi.batch import lane_count
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.laplace.fit import Fit
+from jaxepi.laplace.inputs.surroundings import Traces
 from jaxepi.laplace.parameters import Bounds, Fixed, Floats, Layout, Tied, arrange
-from jaxepi.laplace.state_space import kernels
+from jaxepi.laplace.state_space import checks
 from jaxepi.laplace.state_space.data import Panel, as_arrays, panel_of
 from jaxepi.laplace.state_space.estimate import Settings, estimate
 from jaxepi.laplace.state_space.objective import Kernels
 from jaxepi.laplace.state_space.series import Series
 from jaxepi.laplace.state_space.shapes import Shape, flatten
-from jaxepi.laplace.state_space.stage import FlatModel
+from jaxepi.laplace.state_space.traced import Functions, TracedStep
 
 _SMALLEST_CAPACITY = 256
 
@@ -33,8 +34,8 @@ class StateSpaceModel:
     of one step's random effects. States and effects are numbers, arrays, or tuples and dicts of them.
     `prior(params, first_row)` is added to the likelihood.
 
-    With a `name`, compiled programs are found on disk without tracing the model: change the name with the
-    model.
+    With a `name`, compiled programs are found on disk by the traced step alone, which is quicker. That leaves
+    out custom derivative rules: change the name when one of those changes.
     """
 
     def __init__(
@@ -58,10 +59,13 @@ class StateSpaceModel:
             raise InputError(
                 "A state-space model needs at least one random effect a step; without, use Model."
             )
-        self._compiled: dict[Any, tuple[FlatModel, Shape, tuple[Program, ...]]] = {}
+        self._traces = Traces[TracedStep]()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_compiled": {}}
+        return {name: value for name, value in vars(self).items() if name != "_traces"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _traces=Traces())
 
     def fit(
         self,
@@ -98,24 +102,31 @@ class StateSpaceModel:
             params, fixed=fixed, tied=tied, bounds=bounds, problems=count, per_problem=per_series
         )
         layout = parameters.layout
-        flat, state_shape, programs = self._prepare(
-            layout, jax.tree.map(lambda column: column[0, 0], panel.rows)
-        )
+        traced = self._traced(layout, jax.tree.map(lambda column: np.asarray(column[0, 0]), panel.rows))
         capacity = max(_SMALLEST_CAPACITY, 2 ** math.ceil(math.log2(steps)))
-        exact = programs[1] if hessian == "exact" else None
+        exact = traced.hessian_column if hessian == "exact" else None
         settings = Settings(
-            Kernels(programs[0], exact, lanes or (lane_count() if count > 1 else 1), capacity),
+            Kernels(traced.evaluate, exact, lanes or (1 if panel.single else lane_count()), capacity),
             {
                 "max_step": max_step,
                 "max_evaluations": max_evaluations,
                 "tolerance": tolerance,
             },
             None if scale is None else _free_scales(scale, layout, count),
-            flat,
-            state_shape,
+            traced.model,
+            traced.state_shape,
             self._effect_shape,
         )
-        fit = estimate(settings, parameters, panel, self._first_effects(effects, lengths, panel), progress)
+        start = self._first_effects(effects, lengths, panel)
+        faults = checks.index_faults(traced, parameters, panel, start)
+        start[list(faults)] = np.nan  # So that these series fail at once.
+        fit = estimate(settings, parameters, panel, start, progress)
+        unstarted = np.flatnonzero(np.isnan(fit.nll))
+        if unstarted.size and (
+            filled := checks.without_idle_gaps(traced, parameters, panel, start, unstarted)
+        ):
+            fit = estimate(settings, parameters, filled, start, progress)
+        fit.message[list(faults)] = list(faults.values())
         return fit[0] if panel.single else fit
 
     def marginal_nll(self, params: Mapping[str, Any], data: Any, *, effects: Any = None) -> jax.Array:
@@ -126,9 +137,13 @@ class StateSpaceModel:
         rows, values = as_arrays(data), [jnp.asarray(value, float) for value in params.values()]
         theta, steps = flatten(values), len(jax.tree.leaves(rows)[0])
         layout = Layout(tuple(params), tuple(value.shape for value in values), tuple(range(theta.size)))
-        flat = self._prepare(layout, jax.tree.map(lambda column: column[0], rows))[0]
+        traced = self._traced(
+            layout, jax.tree.map(lambda column: np.zeros(column.shape[1:], column.dtype), rows)
+        )
         guess = jnp.tile(flatten(self.effect), (steps, 1)) if effects is None else jax.vmap(flatten)(effects)
-        return _marginal(Series(flat, jnp.zeros(theta.size), rows), theta, guess)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((theta, guess, rows))):
+            checks.index_faults(traced, arrange(params), panel_of(rows, None), np.asarray(guess)[None])
+        return _marginal(Series(traced.model, jnp.zeros(theta.size), rows), theta, guess)
 
     def _first_effects(self, effects: Any, lengths: ArrayLike | None, panel: Panel) -> Floats:
         leading = jax.tree.leaves(panel.rows)[0].shape[:2]
@@ -144,54 +159,16 @@ class StateSpaceModel:
             raise InputError(f"`effects` must give {self._effect_shape} for every row of the data.") from None
         return np.concatenate([part.reshape(*leading, -1) for part in parts], axis=2, dtype=float)
 
-    def _prepare(self, layout: Layout, row: Any) -> tuple[FlatModel, Shape, tuple[Program, ...]]:
-        key = (layout, Shape.of(row))
-        if key not in self._compiled:
-            params = layout.split(np.zeros(len(layout.slots)))
-            state_shape = Shape.of(jax.eval_shape(self.initial_state, params, row))
-            flat = self._flat_model(layout, state_shape)
-            programs = tuple(
-                Program(
-                    partial(kernel, flat),
-                    self.name and f"{self.name} {kernel.__name__} {layout}",
-                    unrolled=True,
-                )
-                for kernel in (kernels.evaluate, kernels.hessian_column)
-            )
-            self._compiled.setdefault(key, (flat, state_shape, programs))
-        return self._compiled[key]
-
-    def _flat_model(self, layout: Layout, state_shape: Shape) -> FlatModel:
-        size = state_shape.size
-
-        def step(
-            z: jax.Array, theta: jax.Array, elements: jax.Array, row: Any
-        ) -> tuple[jax.Array, jax.Array]:
-            state, effect = state_shape.split(z[:size]), self._effect_shape.split(z[size:])
-            returned = self.step(layout.unpack(theta, elements), state, effect, row)
-            if not isinstance(returned, tuple) or len(returned) != 2:
-                raise InputError("The step function must return a pair: the next state and this step's nll.")
-            if Shape.of(returned[0]) != state_shape:
-                raise InputError(
-                    f"The step returned the state {Shape.of(returned[0])}; it began as {state_shape}."
-                )
-            return flatten(returned[0]), _scalar(returned[1], "step's nll")
-
-        def begin(theta: jax.Array, elements: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
-            params = layout.unpack(theta, elements)
-            prior = self.prior(params, row) if self.prior else 0.0
-            return flatten(self.initial_state(params, row)), _scalar(prior, "prior")
-
-        return FlatModel(jax.jit(step), begin, size, self._effect_shape.size)
+    def _traced(self, layout: Layout, row: Any) -> TracedStep:
+        functions = Functions(self.step, self.initial_state, self.prior)
+        return self._traces.get(
+            functions,
+            (layout, Shape.of(row), *(leaf.dtype for leaf in jax.tree.leaves(row))),
+            partial(TracedStep, functions, self._effect_shape, layout, row, self.name),
+        )
 
 
 _marginal = jax.jit(Series.marginal)
-
-
-def _scalar(value: Any, what: str) -> jax.Array:
-    if jnp.shape(value) != ():
-        raise InputError(f"The {what} must be a scalar, but has the shape {jnp.shape(value)}. Sum it.")
-    return jnp.asarray(value, float)
 
 
 def _free_scales(scale: Mapping[str, ArrayLike], layout: Layout, count: int) -> Floats:

@@ -12,6 +12,8 @@ from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, eliminate
 
 SEARCHING, FOUND, LOST = 0, 1, 2
 
+# Below this the quadratic model is more exact than a difference of two rounded values.
+_TRUSTED_DECREMENT = 1e-5
 _SMALLEST_FRACTION = 1e-6
 _LARGEST_DAMPING = 1e12
 
@@ -86,9 +88,9 @@ def _judge_step(
     """Backtrack where a step gained too little; damp (Levenberg) where the Hessian was indefinite."""
     searching, fraction, damping = search.phase == SEARCHING, search.fraction, search.damping
     noise = 1e-12 * jnp.abs(total) + 1e-10
-    better = (
-        searching & definite & jnp.isfinite(trial) & (trial < total - 0.05 * fraction * decrement + noise)
-    )
+    is_trusted = (decrement < _TRUSTED_DECREMENT) & (damping == 0)
+    gains = is_trusted | (trial < total - 0.05 * fraction * decrement + noise)
+    better = searching & definite & jnp.isfinite(trial) & gains
     close = definite & (decrement < tolerance)
     found = better & close & (damping == 0) & (fraction == 1)
     relaxed = jnp.where(close | (damping < 0.1), 0.0, damping / 4)

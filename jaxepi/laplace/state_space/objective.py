@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi.laplace.optimiser import Indices
-from jaxepi.laplace.parameters import Floats
+from jaxepi.laplace.inputs.tracing import TooFewDerivatives
+from jaxepi.laplace.parameters import Floats, Indices
 from jaxepi.laplace.state_space.chunk import Chunk
 from jaxepi.laplace.state_space.kernels import Marginal
 
@@ -64,7 +64,8 @@ class SeriesObjective:
             start = self.effects[slot[rows], series]
             if change is not None:
                 with np.errstate(all="ignore"):  # Steps past a series' end hold anything.
-                    start += np.einsum("npte,np->nte", self.sensitivity[slot[rows], series], change[rows])
+                    for index, amount in enumerate(change[rows].T):
+                        start += amount[:, None, None] * self.sensitivity[slot[rows], series, index]
             result = self.kernels.evaluate(chunk, self._to_lanes(start, True), np.int64(limit), self._certain)
             trial = 1 - self.best_slot[series], series
             nll[rows] = np.asarray(result.nll)[used]
@@ -78,6 +79,13 @@ class SeriesObjective:
         self.started[which] = True
 
     def hessian(self, which: Indices, theta: Floats) -> Floats:
+        try:
+            return self._hessian(which, theta)
+        except TooFewDerivatives:  # Differences need one fewer.
+            self.kernels = self.kernels._replace(hessian_column=None)
+            return self._hessian(which, theta)
+
+    def _hessian(self, which: Indices, theta: Floats) -> Floats:
         """Both kinds move the mode along its sensitivity, so neither needs an inner search."""
         count, free = theta.shape
         # A lane for each column, so that one series fills a chunk as well as many do.

@@ -1,0 +1,82 @@
+"""What makes two traced functions the same: their operations, and the value of every constant.
+
+JAX's printed forms will not do. They abbreviate arrays, and from JAX 0.12 the lowered text leaves out large
+ones altogether.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+def fingerprint(traced: Any, *, own_constants: bool = True) -> str:
+    """A digest of a jaxpr that is the same in every process. Custom derivative rules count by name only.
+
+    Without `own_constants` it leaves out the arrays that the function closes over, for callers who pass
+    those as arguments.
+    """
+    digest = hashlib.sha256()
+    for part in _of_jaxpr(traced, own_constants):
+        data = part.encode() if isinstance(part, str) else part
+        digest.update(len(data).to_bytes(8) + data)
+    return digest.hexdigest()
+
+
+def fingerprint_with_text(traced: Any, lowered: Any) -> str:
+    """Adds the lowered text, which also holds whatever Python code the operations' lowering ran."""
+    return hashlib.sha256(f"{fingerprint(traced)}{lowered.as_text()}{lowered.out_tree}".encode()).hexdigest()
+
+
+def _of_jaxpr(traced: Any, own_constants: bool = True) -> Iterator[str | bytes]:
+    jaxpr, numbers = getattr(traced, "jaxpr", traced), dict[Any, int]()
+
+    def of_atoms(atoms: Any) -> Iterator[str | bytes]:
+        yield str(len(atoms))
+        for atom in atoms:
+            yield f"{atom.aval}"
+            if isinstance(atom, Literal):
+                yield from _of_array(atom.val)
+            else:
+                yield str(numbers.setdefault(atom, len(numbers)))
+
+    for constant in getattr(traced, "consts", ()) if own_constants else ():
+        yield from _of_array(constant)
+    yield from of_atoms([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from _of_parameter(sorted(equation.params.items()))
+        yield from of_atoms([*equation.invars, *equation.outvars])
+    yield from of_atoms(jaxpr.outvars)
+
+
+def _of_parameter(value: Any) -> Iterator[str | bytes]:
+    if hasattr(value, "eqns"):
+        yield from _of_jaxpr(value)
+    elif isinstance(value, tuple | list):
+        yield str(len(value))
+        for item in value:
+            yield from _of_parameter(item)
+    elif hasattr(value, "__array__") and not isinstance(value, type):
+        yield from _of_array(value)
+    elif callable(value) or hasattr(value, "call_wrapped"):
+        yield getattr(value, "__name__", type(value).__name__)
+    else:
+        yield _ADDRESS.sub("", repr(value))
+
+
+def _of_array(value: Any) -> Iterator[str | bytes]:
+    if isinstance(value, jax.core.Tracer):  # It has no value yet, so it equals nothing else.
+        yield np.random.default_rng().bytes(16)
+        return
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    yield f"{array.dtype}{array.shape}"
+    yield array.tobytes()

@@ -1,0 +1,72 @@
+"""This machine's workers: a thread for each core or GPU."""
+
+import itertools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from jaxepi.runtime import core_count
+
+Outcome = TypeVar("Outcome")
+
+_worker = threading.local()
+
+
+class Cancelled(Exception):
+    """Raised inside a work item whose caller has stopped waiting for it."""
+
+
+def stop_if_cancelled() -> None:
+    """Lets a long work item end at once after Ctrl-C; threads cannot be killed from outside."""
+    if getattr(_worker, "cancelled", None) is not None and _worker.cancelled.is_set():
+        raise Cancelled
+
+
+def inside_worker() -> bool:
+    return getattr(_worker, "device", None) is not None
+
+
+def run_as_worker(turn: int, function: Callable[..., Outcome], *args: Any, **kwargs: Any) -> Outcome:
+    """Call `function` on this thread alone, and on the device whose turn it is."""
+    devices = jax.local_devices()
+    _worker.device = devices[turn % len(devices)]
+    try:
+        with jax.default_device(_worker.device):
+            return function(*args, **kwargs)
+    finally:
+        _worker.device = None
+
+
+class DeviceThreads(ThreadPoolExecutor):
+    """A thread for each GPU, or for each core, with its JAX work kept on one device."""
+
+    def __init__(self) -> None:
+        devices = jax.local_devices()
+        self.size = max(len(devices), core_count()) if devices[0].platform == "cpu" else len(devices)
+        self.cancelled = threading.Event()
+        turns = itertools.count()
+
+        def bind() -> None:
+            _worker.turn, _worker.cancelled = next(turns), self.cancelled
+
+        super().__init__(self.size, thread_name_prefix="jaxepi", initializer=bind)
+
+    def submit(self, function: Callable[..., Outcome], /, *args: Any, **kwargs: Any) -> Future[Outcome]:
+        return super().submit(lambda: run_as_worker(_worker.turn, function, *args, **kwargs))
+
+    def cancel(self) -> None:
+        """Drop the items that wait, and end those that run at their next compiled call."""
+        self.cancelled.set()
+        self.shutdown(cancel_futures=True)
+
+
+class InPlace(Executor):
+    """Runs items on the calling thread: a worker that maps again already has its share of the machine."""
+
+    def submit(self, function: Callable[..., Outcome], /, *args: Any, **kwargs: Any) -> Future[Outcome]:
+        future: Future[Outcome] = Future()
+        future.set_result(function(*args, **kwargs))
+        return future
