@@ -33,15 +33,22 @@ ASSURED_CASES, ASSURED_DAYS = 10, 14  # From these on, a place is regularised ra
 _VANISHING_SIGMA = 0.02
 _FLAT_SE = 5.0  # Of a log sigma: the data cannot tell it from zero.
 _LARGEST_TYPICAL_RATE = 2.0  # A day. Beyond this, beta and mu are cancelling each other.
+# A few deaths fit both a steady rate and one that leaps, so sigma_mu can have an optimum for each. Among US
+# counties in 2020 that took at most 5 deaths, and a first optimum that was large or poorly determined.
+_FEW_DEATHS, _LARGE_SIGMA_MU, _WIDE_SE = 8, 1.0, 0.35
+_LOW_SIGMA_MU, _HIGH_SIGMA_MU = 0.1, 1.2
+_SAME_NLL = 1e-4
 
 
 class Attempt(IntEnum):
-    """The ways to fit a place, in order of preference."""
+    """The ways to fit a place. Of those without priors the lowest nll wins, and otherwise the first."""
 
     FROM_GUESS = 0
     FROM_PAPER = 1  # Or with a vanishing sigma held at the floor.
-    WITH_PRIORS = 2
-    HELD_AT_POOLED = 3
+    FROM_LOW_MU = 2
+    FROM_HIGH_MU = 3
+    WITH_PRIORS = 4
+    HELD_AT_POOLED = 5
 
 
 class Group(NamedTuple):
@@ -68,21 +75,21 @@ def fit_group(group: Group) -> Estimates:
     everyone = np.arange(len(group.cases))
     fit = fitter.fit(everyone, np.full(len(everyone), Attempt.FROM_GUESS))
     estimates = fitter.estimates(fit, everyone, np.full(len(everyone), Attempt.FROM_GUESS))
-    troubled = np.flatnonzero(estimates.places["status"] > Status.BOUNDARY)
-    if not troubled.size:
-        return estimates
     # Lanes are free when so few places are left, so the remaining attempts all run at once.
-    later = list(Attempt)[1:]
-    which, attempts = np.tile(troubled, len(later)), np.repeat(later, len(troubled))
-    wanted = fitter.assured[which] | (attempts == Attempt.FROM_PAPER)
-    which, attempts = which[wanted], attempts[wanted]
+    attempts, which = np.nonzero(fitter.attempts_wanted(estimates.places))
+    if not which.size:
+        return estimates
     vanishing = {name: fitter.is_vanishing(fit, name)[which] for name in fitter.free}
     retried = fitter.estimates(fitter.fit(which, attempts, vanishing), which, attempts)
-    usable = np.flatnonzero(retried.places["status"] <= Status.REGULARISED)
-    places, first = np.unique(which[usable], return_index=True)
-    for kept, new in ((estimates.places, retried.places), (estimates.daily, retried.daily)):
-        for name, column in kept.items():
-            column[places] = new[name][usable[first]]
+    for row in np.flatnonzero(retried.places["status"] <= Status.REGULARISED):
+        place = which[row]
+        is_lower = retried.places["nll"][row] < estimates.places["nll"][place] - _SAME_NLL
+        if estimates.places["status"][place] > Status.REGULARISED or (
+            is_lower and attempts[row] < Attempt.WITH_PRIORS
+        ):
+            for kept, new in ((estimates.places, retried.places), (estimates.daily, retried.daily)):
+                for name, column in kept.items():
+                    column[place] = new[name][row]
     return estimates
 
 
@@ -100,6 +107,20 @@ class _Fitter:
         self.free = [name for name in self.sigmas if group.free_errors or name in POOLED_SIGMAS]
         self.assured = (self.outline.most_cases >= ASSURED_CASES) & (self.outline.days >= ASSURED_DAYS)
 
+    def attempts_wanted(self, first: dict[str, NDArray[Any]]) -> NDArray[np.bool_]:
+        """[attempt, place], given what the first attempt found."""
+        troubled = first["status"] > Status.BOUNDARY
+        wanted = np.zeros((len(Attempt), len(troubled)), dtype=bool)
+        wanted[Attempt.FROM_PAPER], wanted[Attempt.WITH_PRIORS :] = troubled, troubled & self.assured
+        if self.group.with_deaths:
+            sigma = first["sigma_mu"]
+            is_sure = ~troubled & (sigma < _LARGE_SIGMA_MU) & (first["log_sigma_mu_se"] < _WIDE_SE)
+            rises = np.fmax.reduce(self.group.deaths, axis=1) - np.exp(self.outline.d0) + 1
+            in_doubt = (rises <= _FEW_DEATHS) & ~is_sure
+            wanted[Attempt.FROM_LOW_MU] = in_doubt & (sigma > _LOW_SIGMA_MU)
+            wanted[Attempt.FROM_HIGH_MU] = in_doubt & (sigma < self.guess.sigmas["log_sigma_mu"])
+        return wanted
+
     def fit(self, which: NDArray[np.intp], attempts: NDArray[Any], vanishing: Any = None) -> Fit:
         params = {
             "x0": self.outline.x0[which],
@@ -113,7 +134,11 @@ class _Fitter:
             pooled = (POOLED_SIGMAS | OBSERVATION_SIGMAS)[name]
             start = np.where(attempts == Attempt.FROM_PAPER, PAPER_SIGMAS.get(name, pooled), pooled)
             if name in self.guess.sigmas:
-                start = np.where(attempts == Attempt.FROM_GUESS, self.guess.sigmas[name][which], start)
+                is_guessed = (attempts != Attempt.FROM_PAPER) & (attempts < Attempt.WITH_PRIORS)
+                start = np.where(is_guessed, self.guess.sigmas[name][which], start)
+            if name == "log_sigma_mu":
+                ends = [attempts == Attempt.FROM_LOW_MU, attempts == Attempt.FROM_HIGH_MU]
+                start = np.select(ends, [_LOW_SIGMA_MU, _HIGH_SIGMA_MU], start)
             if name in self.free:
                 floored = (attempts == Attempt.FROM_PAPER) & (vanishing[name] if vanishing else False)
                 held = attempts >= (Attempt.HELD_AT_POOLED if name in POOLED_SIGMAS else Attempt.WITH_PRIORS)

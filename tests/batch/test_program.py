@@ -1,6 +1,9 @@
 import os
+import subprocess
+import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -68,3 +71,30 @@ def test_the_users_own_flags_are_kept(own, monkeypatch):
     runtime.configure_jax()
     assert os.environ["XLA_FLAGS"].startswith(own)
     assert os.environ["XLA_FLAGS"].count("--xla_backend_extra_options") == 1
+
+
+@pytest.mark.parametrize("hold", [np.asarray, jnp.asarray], ids=["numpy", "jax"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint], ids=["plain", "jit", "checkpoint"])
+def test_a_program_never_answers_for_other_constants(folder, hold, wrap):
+    def total(middle):
+        data = hold(np.r_[np.zeros(2000), middle, np.zeros(2000)])
+        inner = wrap(lambda x: jax.lax.fori_loop(0, 1, lambda _, x: jnp.sum(x * data), x))
+        return Program(lambda x: inner(x))(np.float64(1))
+
+    assert [total(middle) for middle in (2.0, 5.0, 2.0)] == [2, 5, 2]
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_programs_are_kept_by_the_flags_in_force_and_found_by_other_processes(folder, tmp_path):
+    def run(flags, first=""):
+        script = f"""{first}
+import jaxepi, jax
+from jaxepi.batch import Program
+assert Program(lambda x: jax.nn.softplus(x) + jaxepi.densities.poisson(x, 2.0))(1.0) > 0"""
+        subprocess.run([sys.executable, "-c", script], env=os.environ | {"XLA_FLAGS": flags}, check=True)
+        return len(list(folder.iterdir()))
+
+    file = tmp_path / "flags"
+    file.write_text("--xla_cpu_enable_fast_min_max=false --xla_cpu_prefer_vector_width=128")
+    too_late = "import jax; jax.jit(lambda x: x + 1)(1)"
+    assert [run("", too_late), run(""), run(""), run(str(file))] == [1, 2, 2, 3]

@@ -147,8 +147,15 @@ def test_a_place_alone_gets_the_batchs_answer(counts, everywhere, status):
             batch = everywhere.tables[name]
             batch = batch[(batch["county"] == row["county"]) & (batch["state"] == row["state"])]
             pd.testing.assert_frame_equal(
-                table, batch.reset_index(drop=True), check_categorical=False, rtol=1e-9, atol=0
+                table, batch.reset_index(drop=True), check_categorical=False, check_exact=True
             )
+
+
+def test_the_lower_of_two_optima_in_sigma_mu_is_kept(everywhere):
+    """Two deaths each. From the guessed start the first ends at sigma_mu = 0.61 and the second at 0.89."""
+    places = everywhere.places.set_index(NAME)
+    assert places.loc[("New Madrid", "Missouri"), "sigma_mu"] == pytest.approx(0.083, abs=0.01)
+    assert places.loc[("Franklin", "Florida"), "sigma_mu"] == pytest.approx(0.89, abs=0.01)
 
 
 @cache

@@ -105,3 +105,38 @@ def test_gmrf_and_its_derivatives_in_the_weights():
         densities.gmrf(x, sparse.eye_array(36, k=1))
     with pytest.raises(InputError, match="constant matrices"):
         jax.jit(densities.gmrf)(x, dense[0])
+
+
+def test_impossible_values_are_infinite_and_impossible_parameters_nan():
+    def poisson(y):
+        return densities.poisson(y, 2.0)
+
+    @jax.jit
+    def values():
+        outside = [
+            densities.poisson(-0.5, 2.0),
+            densities.negative_binomial(-3, 2.0, 5.0),
+            densities.binomial(4, 3, 0.0),
+            densities.binomial(-1, 3, 0.0),
+            densities.gamma(-1.0, 2.0, 3.0),
+            densities.gamma(0.0, 2.0, 0.5),
+            densities.hurdle(-2, 0.5, poisson),
+        ]
+        undefined = [
+            densities.poisson(0, -5.0),
+            densities.negative_binomial(0, -1.0, 3.0),
+            densities.negative_binomial(0, 1.0, -3.0),
+            densities.gamma(1.0, -2.0, -3.0),
+            densities.normal(0.0, 0.0, -1.0),
+            densities.student_t(0.0, 0.0, 1.0, -3.0),
+            densities.zero_inflated(1, -0.2, poisson),
+            densities.hurdle(0, 1.2, poisson),
+            densities.ar1(np.ones(3), 1.5),
+            densities.multivariate_normal(np.ones(2), 0, np.array([[1, 0], [0.5, 1]])),
+            densities.poisson(np.nan, 1.0),
+        ]
+        return jnp.array(outside), jnp.array(undefined)
+
+    outside, undefined = values()
+    assert np.isposinf(outside).all()
+    assert np.isnan(undefined).all()

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from mixed_models import GROUPS, SEEDS, simulate
+from mixed_models import GROUPS, KINDS, SEEDS, simulate
 from scipy.optimize import linprog
 
-from jaxepi import Model, densities
+from jaxepi import Model, Status, densities
 
 PEERS = pd.read_csv(Path(__file__).parents[1] / "reference" / "mixed-models.csv", index_col=["kind", "seed"])
 

@@ -224,3 +224,29 @@ def test_weighted_quantiles_match_numpy():
     values, weights, levels = rng.poisson(5, (200, 3, 4)), rng.random(200), (0.025, 0.5, 0.975)
     expected = np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
     np.testing.assert_array_equal(weighted_quantile(values, weights, levels), expected)
+
+
+def long_series(observed):
+    """Long enough that JAX 0.12 leaves it out of a program's text."""
+
+    def simulate(key, params):
+        return params["mu"] + 0.1 * jax.random.normal(key, (200,))
+
+    return Stage.of(simulate, {"mu": stats.norm(0, 3)}, np.full(200, observed))
+
+
+def test_each_data_set_gets_its_own_posterior_and_checkpoint(tmp_path):
+    for truth in -2.0, 3.0:
+        posterior = fit_stages([long_series(truth)], particles=100, rounds=4, checkpoint=tmp_path)
+        assert posterior.mean("mu") == pytest.approx(truth, abs=0.1)
+
+
+@pytest.mark.parametrize("observed", [-2.0, 3.0], ids=["the same data", "other data"])
+def test_a_checkpoint_of_1_0_resumes_only_if_its_particles_repeat(observed, tmp_path):
+    options, stage, calls = {"particles": 100, "rounds": 6}, long_series(observed), []
+    fit_stages([replace(long_series(-2.0), identity=stage._identity_in_1_0)], checkpoint=tmp_path, **options)
+    counted = watched(stage, lambda distances, _: calls.append(len(distances)) or distances)
+    assert (
+        fit_stages([counted], checkpoint=tmp_path, **options).rounds == fit_stages([stage], **options).rounds
+    )
+    assert (sum(calls) == 100) == (observed == -2.0)

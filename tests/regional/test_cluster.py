@@ -1,6 +1,7 @@
 """A real Dask scheduler and two worker processes, all started here on 127.0.0.1."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from scipy import stats
 import jaxepi
 from jaxepi import InputError, abc_smc
 from jaxepi.abc_smc import checkpoint
-from jaxepi.batch import cluster, map_chunks
+from jaxepi.batch import cluster, map_chunks, workers
 from jaxepi.cli.main import main
 
 pytest.importorskip("distributed")
@@ -43,20 +44,30 @@ def wait_for(condition):
     raise TimeoutError
 
 
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    """The scheduler's file, and the workers' processes."""
-    folder = tmp_path_factory.mktemp("dask")
+@contextmanager
+def started(folder, count):
+    """The scheduler's file, the workers' processes and the scheduler's."""
     file = folder / "scheduler.json"
     with ExitStack() as stack:
-        stack.enter_context(dask(folder, "scheduler", "--port", "0", "--scheduler-file", str(file)))
+        scheduler = stack.enter_context(
+            dask(folder, "scheduler", "--port", "0", "--scheduler-file", str(file))
+        )
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         worker = ("worker", json.loads(file.read_text())["address"], "--nthreads", "1", "--no-nanny")
-        workers = [
-            stack.enter_context(dask(folder, *worker, "--local-directory", str(folder))) for _ in range(2)
+        processes = [
+            stack.enter_context(dask(folder, *worker, "--local-directory", str(folder))) for _ in range(count)
         ]
-        wait_for(lambda: threads(str(file)) == 2)
-        yield file, workers
+        wait_for(lambda: threads(str(file)) == count)
+        yield file, processes, scheduler
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+        with started(tmp_path_factory.mktemp("dask"), 2) as (file, processes, _):
+            patch.undo()
+            yield file, processes
 
 
 def threads(address):
@@ -99,15 +110,53 @@ def test_a_workers_error_reaches_the_caller(running):
         map_chunks(int, ["1", "x"], scheduler=str(running[0]))
 
 
+def test_a_worker_keeps_to_its_thread_and_reserves_no_gpu_memory(running):
+    def look(_):
+        with workers() as pool:
+            return pool.size, os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE")
+
+    assert set(map_chunks(look, range(4), scheduler=str(running[0]))) == {(1, "false")}
+
+
+def test_the_workers_of_each_machine_take_turns_at_its_devices():
+    addresses = ["tcp://a:7", "tcp://b:7", "tcp://a:9", "tcp://[::1]:7", "tcp://a:8"]
+    turns = cluster.turns_by_host(dict.fromkeys(addresses, 4))
+    assert [turns[address] for address in addresses] == [0, 0, 2, 0, 1]
+
+
+def test_without_workers_the_time_limit_holds_and_a_lost_scheduler_is_one_message(
+    tmp_path, capfd, monkeypatch
+):
+    with started(tmp_path, 1) as (file, (worker,), scheduler):
+        with workers(str(file), deadline=time.monotonic() + 2) as pool:
+            worker.kill()
+            assert pool.map(abs, [-1, -2, -3]) == [1, 2, 3]
+        said = capfd.readouterr().err
+        assert "has no workers" in said and "The time is up" in said
+
+        monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+        with (
+            dask(
+                tmp_path, "worker", json.loads(file.read_text())["address"], "--nthreads", "1", "--no-nanny"
+            ),
+            pytest.raises(InputError, match="Lost the Dask scheduler"),
+            workers(str(file)) as pool,
+        ):
+            future = pool.executor.submit(time.sleep, 60)
+            scheduler.kill()
+            future.result()
+    assert "Traceback" not in capfd.readouterr().err
+
+
 def test_calibration_is_the_same_when_a_worker_is_killed_midway(running, tmp_path, monkeypatch):
-    file, workers = running
+    file, processes = running
     options = {"particles": 100, "rounds": 8}
     local, save = jaxepi.calibrate("example", **options), checkpoint.save
 
     def save_and_kill(path, records):
         save(path, records)
         if len(records[-1].rounds) == 3:
-            workers[0].kill()
+            processes[0].kill()
 
     monkeypatch.setattr(checkpoint, "save", save_and_kill)
     assert_same_tables(

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -163,10 +165,39 @@ def test_awkward_series_get_estimates_and_forecasts_that_do_not_explode(clean):
     assert (quantiles.max(axis=(1, 2)) < 20 * record).all()
 
 
-def test_a_place_does_not_depend_on_the_others():
-    table = as_table(new_cases=np.vstack([awkward_series(), epidemics("slow", places=1)[1]]))
-    together, alone = jaxepi.rt(table).daily.query("place == 'p009'"), jaxepi.rt(table, place="p009").daily
-    np.testing.assert_allclose(together[["mean", "sd"]], alone[["mean", "sd"]], rtol=1e-6)
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        partial(jaxepi.rt, forecast=14),
+        partial(jaxepi.rt, method="cori", si_mean_se=0.5),
+        partial(jaxepi.mortality, forecast=14),
+        partial(jaxepi.growth, method="spline"),
+        jaxepi.growth,
+    ],
+    ids=["rt", "cori", "mortality", "spline", "convolution"],
+)
+def test_no_bit_of_a_place_depends_on_the_others(analyse):
+    counts = jaxepi.read("example")
+    together, names = analyse(counts), counts.places["county"]
+    for chosen in names[:1], names[5:8], names[::3]:
+        for name, table in analyse(counts, place=list(chosen)).tables.items():
+            expected = together.tables[name][together.tables[name]["county"].isin(chosen)]
+            pd.testing.assert_frame_equal(
+                table, expected.reset_index(drop=True), check_exact=True, check_categorical=False
+            )
+
+
+def test_millions_of_cases_without_noise_converge():
+    """The nll's rounding error is then larger than the last steps of the inner search."""
+    curves = []
+    for beta in np.linspace(0.4, 1.0, 16):
+        susceptible, infected = 1.0, 1e-7
+        for _ in range(60):
+            curves.append(new := susceptible * -np.expm1(-beta * infected))
+            susceptible, infected = susceptible - new, 0.85 * infected + new
+    cases = np.round(1e8 * np.reshape(curves, (16, 60)))
+    result = jaxepi.rt(as_table(new_cases=cases), si_mean=6.667, si_sd=6.667)
+    assert (result.places["status"] == "converged").all()
 
 
 def test_all_zero_and_short_series_get_a_status():

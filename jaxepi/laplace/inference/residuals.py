@@ -37,7 +37,7 @@ def residuals(problem: Problem, name: str | None, kind: str, seed: int) -> Float
         if kind == "gaussian":
             result[index] = _standardise(nll, y.flat[index], sd)
         else:
-            below, at, above = count_probabilities(nll, int(y.flat[index]))
+            below, at, above = count_probabilities(nll, int(y.flat[index]), nll(np.nan))
             lower, upper = below + uniform[index] * at, above + (1 - uniform[index]) * at
             result[index] = ndtri(lower) if lower < upper else -ndtri(upper)
     return result.reshape(y.shape)
@@ -92,10 +92,13 @@ def _standardise(nll: Predictive, y: float, sd: float) -> float:
     return np.nan
 
 
-def count_probabilities(nll: Predictive, y: int) -> tuple[float, float, float]:
-    """The predictive probabilities of a count below, at and above y. Wide densities are interpolated."""
-    points, unseen = {y: nll(y)}, nll(np.nan)
-    if not np.isfinite(points[y] + unseen):
+def count_probabilities(nll: Predictive, y: int, unseen: float | None = None) -> tuple[float, float, float]:
+    """The predictive probabilities of a count below, at and above y. Wide densities are interpolated.
+
+    A proper prediction sums to the likelihood with this count `unseen`. Under a flat prior it does not.
+    """
+    points = {y: nll(y)}
+    if not np.isfinite(points[y] + (unseen or 0)):
         return np.nan, np.nan, np.nan
     for sign in (-1, 1):
         count, stride, slope = y, 1, np.inf
@@ -126,8 +129,7 @@ def count_probabilities(nll: Predictive, y: int) -> tuple[float, float, float]:
         values = CubicSpline(known, values)(counts)
     counts, values = np.r_[0, counts], np.r_[zero if np.isfinite(zero) else np.inf, values]
     mass = np.exp(values.min() - values)
-    # A proper prediction sums to the likelihood of the earlier counts alone. Under a flat prior it does not.
-    if abs(np.log(mass.sum()) - values.min() + unseen) > _LARGEST_LAPLACE_ERROR:
+    if unseen is not None and abs(np.log(mass.sum()) - values.min() + unseen) > _LARGEST_LAPLACE_ERROR:
         return np.nan, np.nan, np.nan
     mass /= mass.sum()
     return mass[counts < y].sum(), mass[counts == y].sum(), mass[counts > y].sum()

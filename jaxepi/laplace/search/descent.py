@@ -58,7 +58,7 @@ class Descent:
         self.value, self.radius = np.full(count, np.inf), np.zeros(count)
         self.hessian = np.full((count, free, free), np.nan)
         self.curvature = np.tile(np.eye(free), (count, 1, 1))
-        self.evaluations, self.failed_steps = np.zeros((2, count), dtype=int)
+        self.evaluations, self.steps, self.failed_steps = np.zeros((3, count), dtype=int)
         self.age = np.ones(count, dtype=int)  # Moves since the true Hessian was taken.
         self.may_pause = np.ones(count, dtype=bool)
 
@@ -122,7 +122,8 @@ class Descent:
                 self._attempt(active, step[~done])
 
     def is_spent(self, which: Indices) -> Flags:
-        return self.evaluations[which] >= self.limits.max_evaluations
+        """The start and the steps count against the budget. Checks of where they end do not."""
+        return 1 + self.steps[which] >= self.limits.max_evaluations
 
     def propose(self, which: Indices) -> tuple[Floats, Floats]:
         """A step within the radius and the bounds, and the gain of the unrestricted Newton step."""
@@ -163,6 +164,7 @@ class Descent:
         trial = np.clip(self.theta[which] + step, self.lower[which], self.upper[which])
         step = trial - self.theta[which]
         value, gradient = self.evaluate(which, trial)
+        self.steps[which] += 1
         old_gradient, curvature, unit = self.gradient[which], self.curvature[which], self._unit(which)
         slope = np.sum(old_gradient * step, axis=1)
         expected = -slope - steps.bend(curvature, step) / 2

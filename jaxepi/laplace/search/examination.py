@@ -104,9 +104,12 @@ def _examine_alone(point: Point, index: int, near_bound: bool, found: Findings) 
     down, up = yield from look_both_ways(point, 1.0 * alone, _ANY_UNITS)
     found.foot[index] += up.level if up.rises else -down.level if down.rises else 0.0
     wall, ground = (up, down) if up.rises else (down, up)
+    gap, toward = min((theta - point.lower[index], down), (point.upper[index] - theta, up))
     if down.rises and up.rises:
         found.shapes[index] = Shape.FLAT if abs(slope) * (down.level + up.level) < LEVEL else Shape.STEEP
-    elif near_bound and not (down if theta - point.lower[index] < point.upper[index] - theta else up).rises:
+    elif (near_bound and not toward.rises) or (
+        wall.rises and toward.level >= gap and toward.climb < NEGLIGIBLE_GAIN
+    ):
         found.shapes[index] = Shape.ON_BOUND
     elif not wall.rises and abs(up.climb - down.climb) > NEGLIGIBLE_GAIN:  # Its whole effect is slight.
         found.shapes[index] = Shape.FALLING if up.climb > down.climb else Shape.RISING

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxepi.laplace.parameters import Flags, Floats, Indices
-from jaxepi.laplace.search.descent import Descent, Limits, Objective
+from jaxepi.laplace.search.descent import Descent, Limits, Objective, rounding_of
 from jaxepi.laplace.search.examination import Findings, Shape, examine, is_doubtful
 from jaxepi.laplace.search.probes import LEVEL, NEGLIGIBLE_GAIN, FoundBetter, Point, run_together
 from jaxepi.laplace.search.steps import scaled_eigen
@@ -117,12 +117,13 @@ class _Search(Descent):
         theta, gradient, hessian = self.theta[which], self.gradient[which], self.hessian[which]
         lower, upper = (bound[which] for bound in self.bounds)
         self._note(which, Findings.ordinary(theta, hessian, (theta <= lower) | (theta >= upper)))
+        was_cut_short = self.is_spent(which) & (self.propose(which)[1] > LEVEL)
         probes = {
             int(which[i]): examine(
                 Point(theta[i], self.value[which[i]], gradient[i], hessian[i], lower[i], upper[i]),
                 self.start[which[i]],
             )
-            for i in np.flatnonzero(is_doubtful(theta, gradient, hessian, lower, upper))
+            for i in np.flatnonzero(is_doubtful(theta, gradient, hessian, lower, upper) & ~was_cut_short)
         }
         better = {}
         for problem, answer in run_together(probes, self.evaluate).items():
@@ -181,7 +182,9 @@ class _Search(Descent):
         rows = np.flatnonzero((target != theta).any(axis=1))
         if rows.size:
             gain = self.value[which[rows]] - self.evaluate(which[rows], target[rows])[0]
-            rows = rows[(gain >= 0) & (gain < 10 * NEGLIGIBLE_GAIN)]  # More could only be noise.
+            rows = rows[
+                (gain > -rounding_of(self.value[which[rows]])) & (gain < 10 * NEGLIGIBLE_GAIN)
+            ]  # More could only be noise.
         if rows.size:
             self._move_within_bounds(which[rows], target[rows])
             for problem, held, earlier in zip(

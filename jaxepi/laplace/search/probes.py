@@ -85,7 +85,7 @@ def is_quadratic(point: Point, errors: Floats) -> Probe[bool]:
     """
     moving = errors.any(axis=1)
     newton = np.linalg.norm(point.gradient[moving] @ errors[moving])
-    shorter = max(10 * newton, _SHORTEST_STEP)
+    shorter = max(10 * newton, _SHORTEST_STEP) if errors.shape[1] > 1 else SHORT_STEP
     for length in (SHORT_STEP, shorter) if shorter < SHORT_STEP else (SHORT_STEP,):
         for sign in (1, -1):
             theta = np.clip(point.theta + sign * length * errors.sum(axis=1), point.lower, point.upper)
