@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxepi
-from jaxepi.models.renewal_forecast import QUANTILES
+from jaxepi.models.renewal.forecast import QUANTILES
 
 
 def weighted_interval_score(quantiles, truth):

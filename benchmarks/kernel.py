@@ -15,8 +15,9 @@ from counties import simulated_counts
 from threadpoolctl import threadpool_limits
 
 import jaxepi
-from jaxepi.batch import Program, lane_count
-from jaxepi.batch.lanes import loop
+from jaxepi.batch import lane_count
+from jaxepi.compiler import Program
+from jaxepi.compiler.lanes import loop
 
 DAYS = 130
 COST = {"add": 1, "sub": 1, "mul": 1, "scale": 1, "reciprocal": 1, "exp": 25, "log": 25, "log1p": 25}

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 import jaxepi
+from jaxepi.models.series.cleaning import clean_counts
+from jaxepi.models.series.gaps import spread_reports
 from jaxepi.runtime import core_count
-from jaxepi.tables.cleaning import clean_counts
-from jaxepi.tables.gaps import spread_reports
 
 THROUGH = "2020-08-03"
 FIGURES = ["mean", "sd", "lower", "median", "upper"]

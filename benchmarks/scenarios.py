@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxepi
-from jaxepi.models.deterministic.library import SEAIHRD
+from jaxepi.models.compartments.library import SEAIHRD
 from jaxepi.runtime import core_count
 
 OUTCOMES = ["susceptible_percent", "dead_percent", "peak_hospital_per_million", "peak_day"]

@@ -1,6 +1,6 @@
 """The one error for input that the user can mend."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 _MOST_NAMES_LISTED = 20
@@ -20,6 +20,11 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError
     separator = "; " if any("," in choice for choice in choices) else ", "
     listed = separator.join(choices[:_MOST_NAMES_LISTED]) or "none"
     return InputError(f"Unknown {kind} '{name}'. Known: {listed}{end}")
+
+
+def check_choice(kind: str, name: object, known: Collection[object]) -> None:
+    if name not in known:
+        raise unknown_name(kind, name, known)
 
 
 def check_level(level: float) -> None:

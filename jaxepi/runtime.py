@@ -1,12 +1,20 @@
-"""Process-wide settings and folders. Nothing here imports JAX."""
+"""Settings, folders and state of the process. Nothing here imports JAX."""
 
 import os
 import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 # XLA compiles a CPU loop as one kernel only below this size; our time loops gain two to six times.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
+
+this_worker = threading.local()
 
 
 def configure_jax() -> None:
@@ -42,3 +50,34 @@ def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@contextmanager
+def replacing(path: Path, folder_mode: int = 0o777) -> Iterator[Path]:
+    """A draft to write, which takes the file's place only if it is finished."""
+    path.parent.mkdir(parents=True, exist_ok=True, mode=folder_mode)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
+        yield Path(scratch, path.name)
+        Path(scratch, path.name).replace(path)
+
+
+def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+    """A package's `__getattr__`, given the module of each name. One that ends in a dot is itself meant."""
+
+    def load(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        module = import_module(f"{package}.{homes[name].removesuffix('.')}")
+        return module if homes[name].endswith(".") else getattr(module, name)
+
+    return load
+
+
+class Cancelled(Exception):
+    """Raised inside a work item whose caller has stopped waiting for it."""
+
+
+def stop_if_cancelled() -> None:
+    """Lets a long work item end at once after Ctrl-C; threads cannot be killed from outside."""
+    if hasattr(this_worker, "cancelled") and this_worker.cancelled.is_set():
+        raise Cancelled

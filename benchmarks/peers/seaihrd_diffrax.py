@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.batch import map_chunks
-from jaxepi.models.deterministic.library import SEAIHRD
+from jaxepi.models.compartments import equations
+from jaxepi.models.compartments.library import SEAIHRD
 
 LANES = 250
 
 
 def one_scenario(values, rtol):
-    coefficients = SEAIHRD._coefficients(values, values)
+    coefficients = equations.coefficients(SEAIHRD, values, values)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda day, state, _: jnp.stack(SEAIHRD._slope(state, day, coefficients))),
+        diffrax.ODETerm(lambda day, state, _: jnp.stack(equations.slope(SEAIHRD, state, day, coefficients))),
         diffrax.Tsit5(),
         0.0,
         730.0,
         0.1,
-        jnp.stack(SEAIHRD._initial_state(values)),
+        jnp.stack(equations.initial_state(SEAIHRD, values)),
         saveat=diffrax.SaveAt(t1=True),
         stepsize_controller=diffrax.PIDController(rtol=rtol, atol=1e-7 * rtol),
     )

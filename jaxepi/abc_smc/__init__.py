@@ -1,4 +1,8 @@
-"""Approximate Bayesian computation by sequential Monte Carlo, for any JAX simulator."""
+"""Approximate Bayesian computation by sequential Monte Carlo, for any JAX simulator.
+
+The `sampler` takes each `stage` through `rounds` (or `moves`) of `particles` from the `prior`, keeping a
+`checkpoint`, and traces back the `posterior`.
+"""
 
 from jaxepi.abc_smc.options import Options
 from jaxepi.abc_smc.posterior import Posterior, Round

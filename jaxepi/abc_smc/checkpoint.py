@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -20,6 +19,7 @@ from jaxepi.abc_smc.posterior import Round, StageRecord
 from jaxepi.abc_smc.prior import Prior
 from jaxepi.abc_smc.stage import Stage
 from jaxepi.errors import InputError
+from jaxepi.runtime import replacing
 
 FORMAT_VERSION = 1
 
@@ -51,11 +51,8 @@ def save(path: Path, records: Sequence[StageRecord]) -> None:
         stages.append(vars(record) | {"particles": None, "rounds": [vars(done) for done in record.rounds]})
     header = json.dumps({"format_version": FORMAT_VERSION, "stages": stages}).encode()
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as scratch:
-            draft = Path(scratch, path.name)
+        with replacing(path) as draft:
             np.savez(draft, header=np.frombuffer(header, np.uint8), **arrays)
-            draft.replace(path)
     except OSError as error:
         raise InputError(f"Cannot write the checkpoint {path}: {error.strerror}.") from None
 
@@ -78,4 +75,5 @@ def load(path: Path) -> list[StageRecord]:
 
 def _record(stored: Any, index: int, stage: dict[str, Any]) -> StageRecord:
     particles = Particles(*(stored[f"{name}_{index}"] for name in Particles._fields))
-    return StageRecord(**stage | {"particles": particles, "rounds": [Round(**r) for r in stage["rounds"]]})
+    rounds = [Round(**done) for done in stage.pop("rounds")]
+    return replace(StageRecord(**stage, rounds=rounds), particles=particles)

@@ -1,11 +1,11 @@
 """The sampler's settings and their limits."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.entries import as_number, as_whole
+from jaxepi.errors import check_choice
 
 MOST_PARTICLES = 100_000
 MOST_PRIOR_DRAWS = 10_000_000
@@ -31,33 +31,29 @@ class Options:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        self._check("particles", Integral, 2, MOST_PARTICLES)
-        self._check("rounds", Integral, 1, math.inf)
-        self._check("seed", Integral, 0, math.inf)
-        self._check("quantile", Real, 0.01, 0.99)
-        if self.method not in _METHODS:
-            raise unknown_name("method", self.method, _METHODS)
+        check_choice("method", self.method, _METHODS)
         if isinstance(self.tolerance, Mapping):
-            for lowest in self.tolerance.values():
-                Options(tolerance=lowest)
+            vars(self)["tolerance"] = {
+                name: Options(tolerance=v).tolerance for name, v in self.tolerance.items()
+            }
         else:
-            self._check("tolerance", Real, 0, math.inf)
-        self._check("min_acceptance", Real, 1e-9, 1)
-        for name, kind, lowest, highest in (
-            ("prior_draws", Integral, self.particles, MOST_PRIOR_DRAWS),
-            ("sweeps", Integral, 1, math.inf),
-            ("max_simulations", Integral, 1, math.inf),
-            ("max_seconds", Real, 0, math.inf),
-        ):
-            if getattr(self, name) is not None:
-                self._check(name, kind, lowest, highest)
+            self._check("tolerance", as_number, 0, finite=False)
+        self._check("particles", as_whole, 2, MOST_PARTICLES)
+        self._check("rounds", as_whole, 1)
+        self._check("seed", as_whole, 0)
+        self._check("quantile", as_number, 0.01, 0.99)
+        self._check("min_acceptance", as_number, 1e-9, 1)
+        self._check("prior_draws", as_whole, self.particles, MOST_PRIOR_DRAWS)
+        self._check("sweeps", as_whole, 1)
+        self._check("max_simulations", as_whole, 1)
+        self._check("max_seconds", as_number, 0, finite=False)
 
-    def _check(self, name: str, kind: type, lowest: float, highest: float) -> None:
-        value = getattr(self, name)
-        if isinstance(value, bool) or not isinstance(value, kind) or not lowest <= value <= highest:  # type: ignore[operator]
-            what = "a whole number" if kind is Integral else "a number"
-            limits = f"of at least {lowest:,}" if highest == math.inf else f"from {lowest:,} to {highest:,}"
-            raise InputError(f"{name} must be {what} {limits}, not {value!r}.")
+    def _check(self, name: str, read: Callable[..., float], *limits: float, **options: bool) -> None:
+        if (given := getattr(self, name)) is not None or getattr(Options, name) is not None:
+            value = read(name, given, *limits, **options)
+            # A number stays as it was written, since that text names the checkpoint.
+            if not isinstance(given, Integral if read is as_whole else Real):
+                vars(self)[name] = value
 
     def _uses_moves(self, parameters: int) -> bool:
         return self.method == "moves" or (self.method == "auto" and parameters > _MOST_WEIGHTED_PARAMETERS)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.abc_smc.particles import Particles, distinct_size, weighted_quantile
 from jaxepi.abc_smc.prior import Prior
 from jaxepi.abc_smc.stage import Stage
-from jaxepi.errors import unknown_name
+from jaxepi.errors import check_choice
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,7 @@ class Posterior:
         return weighted_quantile(self._values(name), self.weights, levels)
 
     def _values(self, name: str) -> np.ndarray:
-        if name not in self.params:
-            raise unknown_name("parameter", name, self.params)
+        check_choice("parameter", name, self.params)
         return self.params[name]
 
 

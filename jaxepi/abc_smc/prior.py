@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.arrays import split
 from jaxepi.errors import InputError
 
 
@@ -41,9 +42,7 @@ class Prior:
 
     def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """From [particle, size] to an array [particle, ...] for each name."""
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
-        columns = zip(self._shapes.items(), np.split(values, ends[:-1], axis=1), strict=True)
-        return {name: column.reshape(len(values), *shape) for (name, shape), column in columns}
+        return dict(zip(self._shapes, split(values, list(self._shapes.values())), strict=True))
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         terms = [self._priors[name].logpdf(value) for name, value in self.named(values).items()]

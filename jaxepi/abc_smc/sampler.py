@@ -12,8 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.abc_smc import checkpoint as checkpoints
-from jaxepi.abc_smc import moves
+from jaxepi.abc_smc import checkpoint as checkpoints, moves
 from jaxepi.abc_smc.options import Options
 from jaxepi.abc_smc.particles import Particles
 from jaxepi.abc_smc.posterior import Posterior, StageRecord, trace_back

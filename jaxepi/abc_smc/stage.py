@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.abc_smc.prior import Prior
-from jaxepi.batch import Program, fingerprint_with_text
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.compiler import Program, fingerprint_with_text
+from jaxepi.errors import InputError, check_choice, unknown_name
 
 BatchFunction = Callable[[np.ndarray, dict[str, np.ndarray], Any], Any]
 Distance = Callable[[jax.Array, jax.Array], jax.Array]
@@ -100,8 +100,7 @@ def _as_streams(data: Any) -> Mapping[str, Any]:
 def _measure(
     name: str, data: Mapping[str, Any], observed: dict[str, np.ndarray], measures: dict[str, Distance]
 ) -> jax.Array:
-    if name not in data:
-        raise unknown_name("simulated stream", name, data)
+    check_choice("simulated stream", name, data)
     simulated, measure = jnp.asarray(data[name]), measures.get(name, mean_squared)
     if measure is mean_squared and simulated.shape != observed[name].shape:
         raise InputError(

@@ -1,18 +1,18 @@
-"""Many independent problems at once: workers, devices, progress and compiled programs."""
+"""Many independent problems at once. `groups` shares series out and gathers their results. A `pool` runs work
+on this machine's `threads` or on a `cluster`.
+"""
 
-from jaxepi.batch.fingerprint import fingerprint, fingerprint_with_text
-from jaxepi.batch.groups import groups_by_length, lane_count
-from jaxepi.batch.pool import Pool, map_chunks, workers
-from jaxepi.batch.program import Program, current_device
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "Pool",
-    "Program",
-    "current_device",
-    "fingerprint",
-    "fingerprint_with_text",
-    "groups_by_length",
-    "lane_count",
-    "map_chunks",
-    "workers",
-]
+from jaxepi.runtime import on_first_use
+
+if TYPE_CHECKING:
+    from jaxepi.batch.groups import lane_count, over_series
+    from jaxepi.batch.pool import Pool, map_chunks, workers
+
+__all__ = ["Pool", "lane_count", "map_chunks", "over_series", "workers"]
+
+# Work in NumPy alone need not wait for JAX.
+__getattr__ = on_first_use(
+    __name__, dict.fromkeys(__all__, "pool") | {"lane_count": "groups", "over_series": "groups"}
+)

@@ -8,36 +8,24 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxepi.runtime import core_count
+from jaxepi.runtime import core_count, this_worker
 
 Outcome = TypeVar("Outcome")
 
-_worker = threading.local()
-
-
-class Cancelled(Exception):
-    """Raised inside a work item whose caller has stopped waiting for it."""
-
-
-def stop_if_cancelled() -> None:
-    """Lets a long work item end at once after Ctrl-C; threads cannot be killed from outside."""
-    if getattr(_worker, "cancelled", None) is not None and _worker.cancelled.is_set():
-        raise Cancelled
-
 
 def inside_worker() -> bool:
-    return getattr(_worker, "device", None) is not None
+    return getattr(this_worker, "device", None) is not None
 
 
 def run_as_worker(turn: int, function: Callable[..., Outcome], *args: Any, **kwargs: Any) -> Outcome:
     """Call `function` on this thread alone, and on the device whose turn it is."""
     devices = jax.local_devices()
-    _worker.device = devices[turn % len(devices)]
+    this_worker.device = devices[turn % len(devices)]
     try:
-        with jax.default_device(_worker.device):
+        with jax.default_device(this_worker.device):
             return function(*args, **kwargs)
     finally:
-        _worker.device = None
+        this_worker.device = None
 
 
 class DeviceThreads(ThreadPoolExecutor):
@@ -50,12 +38,12 @@ class DeviceThreads(ThreadPoolExecutor):
         turns = itertools.count()
 
         def bind() -> None:
-            _worker.turn, _worker.cancelled = next(turns), self.cancelled
+            this_worker.turn, this_worker.cancelled = next(turns), self.cancelled
 
         super().__init__(self.size, thread_name_prefix="jaxepi", initializer=bind)
 
     def submit(self, function: Callable[..., Outcome], /, *args: Any, **kwargs: Any) -> Future[Outcome]:
-        return super().submit(lambda: run_as_worker(_worker.turn, function, *args, **kwargs))
+        return super().submit(lambda: run_as_worker(this_worker.turn, function, *args, **kwargs))
 
     def cancel(self) -> None:
         """Drop the items that wait, and end those that run at their next compiled call."""

@@ -1,0 +1,1 @@
+"""The command line. `main` parses, runs a topic's command and saves its result. `options` are shared."""

@@ -1,16 +1,8 @@
 """`jaxepi growth`."""
 
 import argparse
-from typing import TYPE_CHECKING
 
-from jaxepi.cli.new_counts import add_common_arguments, run_analysis
-from jaxepi.cli.options import add_counts_arguments
-
-if TYPE_CHECKING:
-    from jaxepi.analyses.result import Result
-
-HELP = "Estimate the growth rate of every place from its deaths, and regress it on covariates"
-EXAMPLE = "jaxepi growth example --term 'log(population)' --group state"
+from jaxepi.cli.options import Command, add_counts_arguments, add_new_counts_arguments, run_on_counts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,8 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     across.add_argument("--group", metavar="NAME", help="compare the groups that this column names")
     across.add_argument("--summary", choices=("peak", "mean"), help="what to regress (default: peak)")
-    add_common_arguments(parser)
+    add_new_counts_arguments(parser)
 
 
-def run(args: argparse.Namespace) -> "Result":
-    return run_analysis("growth", args)
+GROWTH = Command(
+    "Estimate the growth rate of every place from its deaths, and regress it on covariates",
+    "jaxepi growth example --term 'log(population)' --group state",
+    add_arguments,
+    run_on_counts,
+)

@@ -15,9 +15,21 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxepi import __version__
+from jaxepi.cli import compartments, county, growth, read, regional, renewal
+from jaxepi.cli.options import say
 from jaxepi.errors import InputError, unknown_name
+from jaxepi.tables.results.folder import check_writable
 
-COMMANDS = ("fit", "rt", "mortality", "growth", "scenario", "simulate", "calibrate", "read")
+COMMANDS = {
+    "fit": county.FIT,
+    "rt": renewal.RT,
+    "mortality": renewal.MORTALITY,
+    "growth": growth.GROWTH,
+    "scenario": compartments.SCENARIO,
+    "simulate": regional.SIMULATE,
+    "calibrate": regional.CALIBRATE,
+    "read": read.READ,
+}
 _WITH_REPORT = ("fit", "rt", "mortality", "growth")
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -27,9 +39,8 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
-def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
-    modules = {name: import_module(f"jaxepi.cli.{name}") for name in commands}
-    examples = "\n".join(_indented(module.EXAMPLE) for module in modules.values())
+def build_parser() -> argparse.ArgumentParser:
+    examples = "\n".join(f"  {command.example}" for command in COMMANDS.values())
     parser = _Parser(
         prog="jaxepi",
         description="Fit epidemic models to reported cases and deaths.",
@@ -38,23 +49,18 @@ def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
     choices = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
-    for name, module in modules.items():
-        purpose = module.HELP[0].upper() + module.HELP[1:].rstrip(".")
+    for name, (purpose, example, add_arguments, _) in COMMANDS.items():
         command = choices.add_parser(
             name,
             help=purpose.replace("%", "%%"),
             description=f"{purpose}.",
-            epilog=f"example:\n{_indented(module.EXAMPLE)}",
+            epilog=f"example:\n  {example}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        module.add_arguments(command)
+        add_arguments(command)
         _add_output_arguments(command, name)
     return parser
-
-
-def _indented(text: str) -> str:
-    return "\n".join(f"  {line.strip()}" for line in text.strip().splitlines())
 
 
 def _add_output_arguments(parser: argparse.ArgumentParser, command: str) -> None:
@@ -105,7 +111,7 @@ def console() -> NoReturn:
 def _parse(words: list[str]) -> argparse.Namespace:
     if words and not words[0].startswith("-") and words[0] not in COMMANDS:
         raise unknown_name("command", words[0], COMMANDS)
-    parser = build_parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
+    parser = build_parser()
     args, extra = parser.parse_known_args(words or ["--help"])
     # argparse takes only the first run of file names; the others may follow an option.
     if hasattr(args, "files") and not any(word.startswith("-") for word in extra):
@@ -124,19 +130,18 @@ def _nearest_flag(word: str, args: argparse.Namespace) -> str:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from jaxepi.cli.options import say
-    from jaxepi.tables.folder import check_writable
-
     if args.out is not None:
         check_writable(args.out)  # Before the work, which may be long.
-    result = import_module(f"jaxepi.cli.{args.command}").run(args)
+    result = COMMANDS[args.command].run(args)
+    from jaxepi.analyses.shared.result import status_line
+
     written = []
     if args.out is not None:
         attachments = {}
         if args.command in _WITH_REPORT and not args.no_report:
             attachments["report.html"] = import_module("jaxepi.figures.report").render(result)
         written = result.save(args.out, format=args.format, attachments=attachments)
-    for line in (*result.run["notes"], result._status_line()):
+    for line in (*result.run["notes"], status_line(result)):
         say(line)
     if written:
         say(f"Wrote {', '.join(path.name for path in written)} to {os.path.join(args.out, '')}")

@@ -1,12 +1,14 @@
 """Arguments that several commands share."""
 
 import argparse
+import inspect
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-if TYPE_CHECKING:
-    from jaxepi.tables import Counts
+import jaxepi
+from jaxepi.tables.settings import CHOICES
 
 _SELECTION: dict[str, dict[str, Any]] = {
     "through": {"metavar": "DATE", "help": "last day to use, as 2020-08-03"},
@@ -23,32 +25,29 @@ _READING: dict[str, dict[str, Any]] = {
     "cases_column": {"metavar": "NAME", "help": "column of cases"},
     "deaths_column": {"metavar": "NAME", "help": "column of deaths"},
     "imported_column": {"metavar": "NAME", "help": "column of those cases that were infected elsewhere"},
-    "counts": {"choices": ("total", "new"), "help": "whether counts are running totals or new each period"},
-    "gaps": {
-        "choices": ("missing", "covered", "zero"),
-        "help": "a day without a new count is missing (default), covered by the next report, or zero",
-    },
+    "counts": {"help": "whether counts are running totals or new each period"},
+    "gaps": {"help": "a day without a new count is missing (default), covered by the next report, or zero"},
     "holds": {
-        "choices": ("cases", "deaths"),
         "action": "append",
         "help": "what a file holds, where its columns do not say (once for each file, in order)",
     },
-    "layout": {
-        "choices": ("line-list", "place-columns"),
-        "help": "each row is one case, or each column is one place",
-    },
+    "layout": {"help": "each row is one case, or each column is one place"},
     "sum": {"action": "store_true", "help": "add up several rows for one place and day (age groups, sexes)"},
     "where": {"metavar": "COLUMN=VALUE", "action": "append", "help": "keep only such rows (repeatable)"},
-    "date_order": {"choices": ("dmy", "mdy", "ymd"), "help": "how to read dates such as 01/02/2020"},
+    "date_order": {"help": "how to read dates such as 01/02/2020"},
     "day_one": {"metavar": "DATE", "help": "the date of day 1, where days are only numbered"},
-    "weeks": {"choices": ("mmwr", "iso"), "help": "numbered weeks end on Saturday (mmwr) or Sunday (iso)"},
-    "decimal": {
-        "choices": ("point", "comma"),
-        "help": "the decimal mark, which settles numbers such as 1.234",
-    },
+    "weeks": {"help": "numbered weeks end on Saturday (mmwr) or Sunday (iso)"},
+    "decimal": {"help": "the decimal mark, which settles numbers such as 1.234"},
     "encoding": {"metavar": "NAME", "help": "text encoding, such as cp1250"},
     "sheet": {"metavar": "NAME", "help": "sheet of a workbook, or file in a zip archive"},
 }
+
+
+class Command(NamedTuple):
+    purpose: str
+    example: str
+    add_arguments: Callable[[argparse.ArgumentParser], None]
+    run: Callable[[argparse.Namespace], "jaxepi.Result"]
 
 
 def add_counts_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,18 +61,40 @@ def add_counts_arguments(parser: argparse.ArgumentParser) -> None:
     for title, options in (("selection", _SELECTION), ("reading (ordinary files need none)", _READING)):
         group = parser.add_argument_group(title)
         for name, settings in options.items():
-            group.add_argument(f"--{name.replace('_', '-')}", **settings)
+            choices: Any = {"choices": CHOICES[name]} if name in CHOICES else {}
+            group.add_argument(f"--{name.replace('_', '-')}", **settings | choices)
 
 
 def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
 
 
-def read_counts(args: argparse.Namespace) -> "Counts":
-    """Read and select as the arguments ask, and say what was understood."""
-    from jaxepi.tables import read
+def add_new_counts_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=float, metavar="P", help="coverage of intervals (default: 0.95)")
+    parser.add_argument(
+        "--no-clean",
+        dest="clean",
+        action="store_false",
+        help="leave frozen runs and backlogs as reported, and take a fall as a missing day",
+    )
+    add_batch_arguments(parser)
 
-    counts = read(args.files, **{name: getattr(args, name) for name in (*_SELECTION, *_READING)})
+
+def call(args: argparse.Namespace, source: Any, **instead: Any) -> "jaxepi.Result":
+    """The function of the command's name, with each given argument that it has a keyword for."""
+    analysis = getattr(jaxepi, args.command)
+    keywords = list(inspect.signature(analysis).parameters)[1:]
+    given = {name: value for name, value in vars(args).items() if name in keywords and value is not None}
+    return analysis(source, progress=True, **given | instead)
+
+
+def run_on_counts(args: argparse.Namespace) -> "jaxepi.Result":
+    return call(args, read_counts(args), through=None, place=None)
+
+
+def read_counts(args: argparse.Namespace) -> "jaxepi.Counts":
+    """Read and select as the arguments ask, and say what was understood."""
+    counts = jaxepi.read(args.files, **{name: getattr(args, name) for name in (*_SELECTION, *_READING)})
     say(counts.summary)
     return counts
 

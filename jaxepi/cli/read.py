@@ -1,24 +1,22 @@
 """`jaxepi read`."""
 
 import argparse
-from typing import TYPE_CHECKING
 
-from jaxepi.cli.options import add_counts_arguments, read_counts
-
-if TYPE_CHECKING:
-    from jaxepi.analyses.result import Result
-
-HELP = "Show how files of counts are understood, and write them as one tidy table"
-EXAMPLE = "jaxepi read confirmed.csv deaths.csv --out tidy"
+import jaxepi
+from jaxepi.cli.options import Command, add_counts_arguments, read_counts
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_counts_arguments(parser)
-
-
-def run(args: argparse.Namespace) -> "Result":
-    from jaxepi.analyses.result import Result
+def run(args: argparse.Namespace) -> "jaxepi.Result":
+    from jaxepi.analyses.shared.result import result_of
 
     counts = read_counts(args)
     tables = {"counts": counts.to_frame()} if args.out else {}
-    return Result._of("read", tables, options={}, counts=counts)
+    return result_of("read", tables, options={}, counts=counts)
+
+
+READ = Command(
+    "Show how files of counts are understood, and write them as one tidy table",
+    "jaxepi read confirmed.csv deaths.csv --out tidy",
+    add_counts_arguments,
+    run,
+)

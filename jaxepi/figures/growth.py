@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from jaxepi.analyses.result import Result
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.analyses.shared.result import Result
+from jaxepi.errors import InputError, check_choice
 from jaxepi.figures import style
 from jaxepi.figures.places import Names, one_place, some_places
-from jaxepi.figures.rt import draw_counts
+from jaxepi.figures.renewal import draw_counts
 
 
 def estimate(result: Result, *, place: Names = None) -> Figure:
@@ -44,8 +44,7 @@ def regression(result: Result, *, term: str | None = None) -> Figure:
         raise InputError("This result has no regression. Run it again with --covariates FILE.")
     terms, summary = result.run["options"]["terms"], result.run["options"]["summary"]
     term = terms[0] if term is None else term
-    if term not in terms:
-        raise unknown_name("term", term, terms)
+    check_choice("term", term, terms)
     shown = result.places.dropna(subset=[f"{summary}_growth", *(t for t in terms if t in result.places)])
     values, se = shown[f"{summary}_growth"], shown[f"{summary}_growth_se"]
     coefficients = result.regression.set_index("term")

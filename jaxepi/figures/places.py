@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from jaxepi.analyses.result import Result
+from jaxepi.analyses.shared.result import Result
 from jaxepi.errors import InputError
-from jaxepi.tables.places import place_labels, select_places
+from jaxepi.tables.places.names import place_labels, select_places
 
 Names = str | Iterable[str] | None
 

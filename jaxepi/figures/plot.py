@@ -7,18 +7,18 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxepi.analyses.result import Result
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.analyses.shared.result import Result
+from jaxepi.errors import InputError, check_choice
 from jaxepi.figures.style import GREY, escape
 
-_MODULE_OF_COMMAND = {
-    "calibrate": "calibrate",
-    "fit": "fit",
-    "growth": "growth",
-    "mortality": "rt",
-    "rt": "rt",
-    "scenario": "scenario",
-    "simulate": "simulate",
+_PLOTS_OF_COMMAND = {
+    "calibrate": "regional.CALIBRATE",
+    "fit": "county.PLOTS",
+    "growth": "growth.PLOTS",
+    "mortality": "renewal.PLOTS",
+    "rt": "renewal.PLOTS",
+    "scenario": "compartments.PLOTS",
+    "simulate": "regional.SIMULATE",
 }
 
 
@@ -33,19 +33,18 @@ def plot(result: Result, kind: str | None = None, **options: Any) -> Figure:
             f"plot needs a result, not {type(result).__name__}. Read a saved one with jaxepi.load(folder)."
         )
     command = result.command
-    if command not in _MODULE_OF_COMMAND:
+    if command not in _PLOTS_OF_COMMAND:
         raise InputError(f"A result of '{command}' has no figures.")
-    plots = import_module(f"jaxepi.figures.{_MODULE_OF_COMMAND[command]}").PLOTS
+    topic, table = _PLOTS_OF_COMMAND[command].split(".")
+    plots = getattr(import_module(f"jaxepi.figures.{topic}"), table)
     kind = next(iter(plots)) if kind is None else kind
-    if kind not in plots:
-        raise unknown_name(f"kind of {command} figure", kind, plots)
+    check_choice(f"kind of {command} figure", kind, plots)
 
     _, *accepted = inspect.signature(plots[kind]).parameters.values()
     if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in accepted):
         names = [parameter.name for parameter in accepted]
         for name in options:
-            if name not in names:
-                raise unknown_name(f"option of the {kind} figure", name, names)
+            check_choice(f"option of the {kind} figure", name, names)
     figure = plots[kind](result, **options)
     if (credit := result.run.get("credit")) and not figure.get_supxlabel():
         # A figure travels without its run.json, so it carries the data's credit itself.

@@ -1,10 +1,12 @@
 """Maximum likelihood with random effects integrated out by the Laplace approximation.
 
-Names load on first use, so that a state-space model never waits for the sparse solvers or SciPy.
+Two engines, `general` (with its `solvers`) and `state_space`, check their `inputs` and give a marginal nll to
+one `search`. Both return a `fit`, from which `inference` goes on.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxepi.runtime import on_first_use
 
 if TYPE_CHECKING:
     from jaxepi.laplace.fit import Fit
@@ -13,10 +15,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Fit", "Model", "StateSpaceModel"]
 
+# A state-space model need not wait for the sparse solvers or SciPy.
 _HOMES = {"Fit": "fit", "Model": "general.model", "StateSpaceModel": "state_space.model"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = on_first_use(__name__, _HOMES)

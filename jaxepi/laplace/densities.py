@@ -93,8 +93,8 @@ def zero_inflated(y: ArrayLike, p_zero: ArrayLike, nll: Callable[[Array], Array]
     # With p_zero = 0 the sum below could underflow, and the mixture is the count's density anyway.
     is_mixed = (y == 0) & (p_zero > 0)
     mixed = jnp.where(is_mixed, p_zero + (1 - p_zero) * jnp.exp(-count), 1.0)
-    nll = jnp.where(is_mixed, -jnp.log(mixed), count - jnp.log1p(-jnp.where(is_mixed, 0.0, p_zero)))
-    return _checked(nll, False, (p_zero < 0) | (p_zero > 1))
+    total = jnp.where(is_mixed, -jnp.log(mixed), count - jnp.log1p(-jnp.where(is_mixed, 0.0, p_zero)))
+    return _checked(total, False, (p_zero < 0) | (p_zero > 1))
 
 
 def hurdle(y: ArrayLike, p_zero: ArrayLike, nll: Callable[[Array], Array]) -> Array:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.arrays import Floats
 from jaxepi.errors import InputError, check_level, unknown_name
-from jaxepi.laplace.parameters import FIXED, Floats, Parameters
+from jaxepi.laplace.parameters import FIXED, Parameters
 from jaxepi.laplace.search.optimum import Optimum
 from jaxepi.laplace.search.verdict import Verdict
 from jaxepi.laplace.summary import summarise
@@ -48,22 +49,6 @@ class Fit:
     structure: str | None = None  # `Model` only: what was found of the random effects' Hessian.
     # Gives the problem behind one series, for inference after the fit.
     _problem: Callable[[int], "Problem"] | None = field(default=None, compare=False)
-
-    @classmethod
-    def _of(cls, parameters: Parameters, optimum: Optimum, verdict: Verdict, **rest: Any) -> "Fit":
-        layout = parameters.layout
-        return cls(
-            status=verdict.status,
-            message=verdict.message,
-            nll=np.where(np.isfinite(optimum.value), optimum.value, np.nan),
-            params=layout.split(layout.fill(optimum.theta, parameters.elements)),
-            params_se=layout.split(layout.fill(verdict.se, np.full_like(parameters.elements, np.nan))),
-            free=tuple(layout.labels),
-            gradient=optimum.gradient,
-            covariance=verdict.covariance,
-            evaluations=optimum.evaluations,
-            **rest,
-        )
 
     def __getitem__(self, index: int) -> "Fit":
         if np.ndim(self.nll) == 0:
@@ -182,3 +167,19 @@ class Fit:
                 "This fit was pickled, which drops its model. Fit again, starting from its estimates."
             )
         return self._problem(0)
+
+
+def fit_of(parameters: Parameters, optimum: Optimum, verdict: Verdict, **rest: Any) -> Fit:
+    layout = parameters.layout
+    return Fit(
+        status=verdict.status,
+        message=verdict.message,
+        nll=np.where(np.isfinite(optimum.value), optimum.value, np.nan),
+        params=layout.split(layout.fill(optimum.theta, parameters.elements)),
+        params_se=layout.split(layout.fill(verdict.se, np.full_like(parameters.elements, np.nan))),
+        free=tuple(layout.labels),
+        gradient=optimum.gradient,
+        covariance=verdict.covariance,
+        evaluations=optimum.evaluations,
+        **rest,
+    )

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.arrays import Floats, split
+from jaxepi.errors import InputError, check_choice
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Flags = NDArray[np.bool_]
 Fixed = Mapping[str, ArrayLike] | Collection[str]
 Tied = Mapping[str, ArrayLike]
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
@@ -53,12 +51,7 @@ class Layout:
 
     def split(self, elements: Any) -> dict[str, Any]:
         """The dict form of an array [..., element]."""
-        parts, start = {}, 0
-        for name, shape in zip(self.names, self.shapes, strict=True):
-            size = math.prod(shape)
-            parts[name] = elements[..., start : start + size].reshape(elements.shape[:-1] + shape)
-            start += size
-        return parts
+        return dict(zip(self.names, split(elements, self.shapes), strict=True))
 
     def fill(self, free: Floats, elements: Floats) -> Floats:
         """`elements` [..., element] with the free ones replaced from `free` [..., free]."""
@@ -128,8 +121,7 @@ def arrange(
     masks = fixed_masks(fixed)
     tied, bounds, per_problem = tied or {}, bounds or {}, _names(per_problem)
     for name in (*masks, *tied, *bounds, *per_problem):
-        if name not in params:
-            raise unknown_name("parameter", name, params)
+        check_choice("parameter", name, params)
     shapes = {name: np.shape(value)[name in per_problem :] for name, value in params.items()}
 
     def columns(values: Mapping[str, Any], default: float, what: str) -> Floats:

@@ -1,6 +1,6 @@
-"""A fit as text."""
+"""A `Fit` as text."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,17 +8,14 @@ import numpy as np
 from jaxepi.laplace.parameters import element_labels
 from jaxepi.status import Status
 
-if TYPE_CHECKING:
-    from jaxepi.laplace.fit import Fit
-
 _MOST_PROBLEMS_LISTED = 5
 
 
-def summarise(fit: "Fit") -> str:
+def summarise(fit: Any) -> str:
     return "\n".join(_many(fit) if np.ndim(fit.nll) else _one(fit))
 
 
-def _one(fit: "Fit") -> list[str]:
+def _one(fit: Any) -> list[str]:
     lines = [f"{fit.status}: {fit.message}" if fit.message else str(fit.status)]
     lines.append(
         f"nll {fit.nll:.4f}, AIC {fit.aic:.2f}, free parameters {len(fit.free)}, "
@@ -35,7 +32,7 @@ def _one(fit: "Fit") -> list[str]:
     return [*lines, "", *_aligned(rows)]
 
 
-def _many(fit: "Fit") -> list[str]:
+def _many(fit: Any) -> list[str]:
     counts = np.bincount(fit.status, minlength=len(Status))
     lines = [f"{len(fit.nll):,} series: " + ", ".join(f"{counts[s]:,} {s}" for s in Status if counts[s])]
     lines += [f"  [{i}] {fit.message[i]}" for i in np.flatnonzero(fit.status)[:_MOST_PROBLEMS_LISTED]]

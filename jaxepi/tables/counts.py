@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from jaxepi.tables.sources import Input
+from jaxepi.arrays import Floats, previous_day
+from jaxepi.tables.files.sources import Input
 
-Floats = NDArray[np.float64]
 STREAMS = ("cases", "deaths", "imported")
-
-
-def previous_report(reported: NDArray[np.bool_]) -> NDArray[np.int32]:
-    """For each place and day, the last earlier day with a report, or -1."""
-    days = np.arange(reported.shape[1], dtype=np.int32)
-    previous = np.full(reported.shape, -1, dtype=np.int32)
-    np.maximum.accumulate(np.where(reported, days, np.int32(-1))[:, :-1], axis=1, out=previous[:, 1:])
-    return previous
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +29,7 @@ class Stream:
     @classmethod
     def from_totals(cls, total: Floats, period_days: int = 1) -> "Stream":
         reported = ~np.isnan(total)
-        previous = previous_report(reported)
+        previous = previous_day(reported, before=True)
         before = np.where(previous < 0, 0.0, np.take_along_axis(total, previous, axis=1))
         since = np.where(previous < 0, period_days, np.arange(total.shape[1], dtype=np.int32) - previous)
         return cls(total, total - before, (since * reported).astype(np.int32))
@@ -80,21 +72,6 @@ class Counts:
         """Those of cases, deaths and imported that the input has."""
         return {name: stream for name in STREAMS if (stream := getattr(self, name)) is not None}
 
-    def _place_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        """The identifying columns, then `columns`, each with a value for every place."""
-        return pd.DataFrame({**self.places.to_dict("series"), **columns}, index=self.places.index)
-
-    def _daily_table(
-        self, columns: Mapping[str, ArrayLike], keep: ArrayLike, shift_days: int = 0
-    ) -> pd.DataFrame:
-        """Identifying columns, the date plus `shift_days`, then `columns`, where `keep[place, day]`."""
-        keep = np.asarray(keep, dtype=bool)
-        rows, days = np.nonzero(keep)
-        table: dict[str, Any] = {name: column.array.take(rows) for name, column in self.places.items()}
-        table["date"] = self.dates.to_numpy()[days] + np.timedelta64(shift_days, "D")
-        table.update({name: np.asarray(values)[keep] for name, values in columns.items()})
-        return pd.DataFrame(table, copy=False)
-
     def to_frame(self) -> pd.DataFrame:
         """A row for each place and period, from the place's first report to its last."""
         streams = self.streams
@@ -113,4 +90,21 @@ class Counts:
         columns["days_covered"] = span
         if self.population is not None:
             columns["population"] = np.broadcast_to(self.population[:, None], keep.shape)
-        return self._daily_table(columns, keep)
+        return daily_table(self, columns, keep)
+
+
+def place_table(counts: Counts, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The identifying columns, then `columns`, each with a value for every place."""
+    return pd.DataFrame({**counts.places.to_dict("series"), **columns}, index=counts.places.index)
+
+
+def daily_table(
+    counts: Counts, columns: Mapping[str, ArrayLike], keep: ArrayLike, shift_days: int = 0
+) -> pd.DataFrame:
+    """Identifying columns, the date plus `shift_days`, then `columns`, where `keep[place, day]`."""
+    keep = np.asarray(keep, dtype=bool)
+    rows, days = np.nonzero(keep)
+    table: dict[str, Any] = {name: column.array.take(rows) for name, column in counts.places.items()}
+    table["date"] = counts.dates.to_numpy()[days] + np.timedelta64(shift_days, "D")
+    table.update({name: np.asarray(values)[keep] for name, values in columns.items()})
+    return pd.DataFrame(table, copy=False)

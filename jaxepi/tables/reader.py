@@ -11,18 +11,18 @@ import pyarrow as pa
 
 from jaxepi.errors import InputError
 from jaxepi.runtime import bundled
-from jaxepi.tables import roles
-from jaxepi.tables.containers import frame_sheet, open_sheets
+from jaxepi.tables.assembly.grid import lay_out
+from jaxepi.tables.assembly.periods import interpret
+from jaxepi.tables.assembly.selection import EXTENT_LINES, extent_lines, select
+from jaxepi.tables.cells.containers import frame_sheet, open_sheets
+from jaxepi.tables.cells.sheet import NotCounts, Sheet
+from jaxepi.tables.cells.vocabulary import kind_hint, streams_mentioned, words
 from jaxepi.tables.counts import STREAMS, Counts
-from jaxepi.tables.grid import lay_out
-from jaxepi.tables.layouts import Reports, read_reports
-from jaxepi.tables.selection import EXTENT_LINES, extent_lines, select
+from jaxepi.tables.files.sources import EXAMPLE, EXAMPLE_POPULATIONS, Input, describe, fetch
+from jaxepi.tables.meaning import roles
+from jaxepi.tables.meaning.reports import Reports, read_reports
 from jaxepi.tables.settings import OPTIONS, Settings
-from jaxepi.tables.sheet import NotCounts, Sheet
 from jaxepi.tables.side_tables import read_population
-from jaxepi.tables.sources import EXAMPLE, EXAMPLE_POPULATIONS, Input, describe, fetch
-from jaxepi.tables.streams import interpret
-from jaxepi.tables.vocabulary import kind_hint, streams_mentioned, words
 
 
 def read(

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, unknown_name
 
-_CHOICES = {
+CHOICES = {
     "counts": ("total", "new"),
     "gaps": ("missing", "covered", "zero"),
     "holds": ("cases", "deaths"),
@@ -50,8 +50,8 @@ class Settings:
         for name, value in given.items():
             values = [value] if isinstance(value, str) or name not in _REPEATABLE else list(value)
             for item in values:
-                if name in _CHOICES and item not in _CHOICES[name]:
-                    raise unknown_name(f"value of {name}", item, _CHOICES[name])
+                if name in CHOICES and item not in CHOICES[name]:
+                    raise unknown_name(f"value of {name}", item, CHOICES[name])
                 if name == "where" and "=" not in item:
                     raise InputError(f"--where needs COLUMN=VALUE, not '{item}'.")
             given[name] = tuple(values) if name in _REPEATABLE else value

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxepi.arrays import Floats
 from jaxepi.errors import InputError
-from jaxepi.tables import roles, vocabulary
-from jaxepi.tables.containers import open_sheets, with_index_as_columns
-from jaxepi.tables.counts import Floats
-from jaxepi.tables.dates import NO_DAY
-from jaxepi.tables.identity import code_texts
-from jaxepi.tables.joining import match_rows
-from jaxepi.tables.numbers import holds_numbers, is_missing, is_number, read_numbers, refuse_unreadable
-from jaxepi.tables.places import texts
+from jaxepi.tables.cells import vocabulary
+from jaxepi.tables.cells.containers import open_sheets, with_index_as_columns
+from jaxepi.tables.cells.dates import NO_DAY
+from jaxepi.tables.cells.numbers import holds_numbers, is_missing, is_number, read_numbers, refuse_unreadable
+from jaxepi.tables.cells.sheet import Sheet
+from jaxepi.tables.files.sources import Input, describe, fetch
+from jaxepi.tables.meaning import roles
+from jaxepi.tables.meaning.timeline import column_days, holds_dates
+from jaxepi.tables.places.identity import code_texts
+from jaxepi.tables.places.joining import match_rows
+from jaxepi.tables.places.names import texts
 from jaxepi.tables.settings import Settings
-from jaxepi.tables.sheet import Sheet
-from jaxepi.tables.sources import Input, describe, fetch
-from jaxepi.tables.timeline import column_days, holds_dates
 
 _SETTINGS = Settings(has_options=False)
 _CODE = r"0\d+|\d+[A-Z]"

@@ -5,11 +5,11 @@ import threading
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
-from jaxepi.batch import groups_by_length, map_chunks, workers
-from jaxepi.batch.threads import Cancelled, stop_if_cancelled
+from jaxepi.batch import map_chunks, workers
+from jaxepi.batch.groups import groups_by_length
+from jaxepi.runtime import Cancelled, stop_if_cancelled
 
 
 def test_results_keep_their_order_and_chunks_are_made_only_as_needed():
@@ -65,7 +65,10 @@ def test_groups_hold_every_series_once_longest_first(lengths, worker_count):
 
 ON_THREE_DEVICES = """
 import threading, numpy as np, jaxepi
-from jaxepi.batch import Program, groups, map_chunks, workers
+from jaxepi.compiler import Program
+from jaxepi.batch import groups
+from jaxepi.batch import map_chunks
+from jaxepi.batch import workers
 
 double = Program(lambda x: 2 * x, key="double")
 for _ in range(2):  # Compiled, then loaded from disk.

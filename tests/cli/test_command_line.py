@@ -134,7 +134,7 @@ def test_running_out_of_room_leaves_the_earlier_results(folder):
 def test_an_interruption_ends_in_a_plain_message(stop, folder, monkeypatch, capsys):
     main(["read", "in.csv", "--out", "out"])
     before = snapshot(folder / "out")
-    monkeypatch.setattr("jaxepi.analyses.result._write_text", lambda *_: signal.raise_signal(stop))
+    monkeypatch.setattr("jaxepi.analyses.shared.result._write_text", lambda *_: signal.raise_signal(stop))
     assert main(["read", "example", "--out", "out"]) == 130
     assert capsys.readouterr().err.strip() == "jaxepi: Interrupted. Earlier results are whole."
     assert snapshot(folder / "out") == before

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxepi
-from jaxepi.batch import Program
 from jaxepi.cli.main import main
+from jaxepi.compiler import Program
 
 DATES = pd.date_range("2020-03-01", periods=90)
 

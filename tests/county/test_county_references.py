@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxepi
 from jaxepi.batch import lane_count
-from jaxepi.models.county import county_model
-from jaxepi.models.county_series import first_guess, outline, rows_of
+from jaxepi.models.county.model import county_model
+from jaxepi.models.county.rows import first_guess, outline, rows_of
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 EXAMPLES = Path(__file__).parents[2] / "examples"

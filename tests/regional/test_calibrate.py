@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from jaxepi.figures.calibrate import PLOTS
 
 import jaxepi
 from jaxepi.cli.main import main
-from jaxepi.figures.calibrate import PLOTS
 from jaxepi.runtime import bundled
 from jaxepi.tables import read_config
 

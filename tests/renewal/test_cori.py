@@ -5,15 +5,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import stats
 from simulated_epidemics import START, as_table, serial_weights
 
 import jaxepi
 from jaxepi.cli.main import main
-from jaxepi.models import cori
-from jaxepi.models.intervals import gamma_weights
+from jaxepi.models.renewal import cori
+from jaxepi.models.series.intervals import gamma_weights
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/renewal.json").read_text())
 IMPORTED = np.array(REFERENCE["imported"], dtype=float)

@@ -8,8 +8,8 @@ from scipy import optimize, stats
 from simulated_epidemics import as_table, at_rows, overdispersed, renewal_cases, serial_weights, true_rt
 
 import jaxepi
-from jaxepi.batch import Program
-from jaxepi.models import renewal
+from jaxepi.compiler import Program
+from jaxepi.models.renewal import model as renewal
 
 DAYS = 120
 

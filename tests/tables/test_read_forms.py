@@ -11,10 +11,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jaxepi
+from jaxepi.analyses.shared.result import result_of
 
 PLACES = pd.DataFrame(
     {
@@ -223,7 +223,7 @@ def test_line_lists_are_counted_on_request():
 
 def test_what_read_writes_is_read_the_same(tmp_path):
     tidied = jaxepi.read(long_table()).to_frame()
-    jaxepi.Result._of("read", {"counts": tidied}, options={}).save(tmp_path)
+    result_of("read", {"counts": tidied}, options={}).save(tmp_path)
     assert_is_the_table(jaxepi.read(tmp_path / "counts.csv"))
 
 

@@ -7,14 +7,13 @@ from datetime import date
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy import nan
 from numpy.testing import assert_array_equal
 
 import jaxepi
 from jaxepi.tables import limits
-from jaxepi.tables.dates import day_text, read_weeks
+from jaxepi.tables.cells.dates import day_text, read_weeks
 
 
 def read(content, **options):

@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jaxepi
-from jaxepi import Result
-from jaxepi.analyses import result as result_module
+from jaxepi.analyses.shared import result as result_module
+from jaxepi.analyses.shared.result import result_of
 
 FORMAT_1 = Path(__file__).parent / "result-format-1"
 
@@ -37,8 +36,8 @@ def every_type():
     )
 
 
-def result_of(**tables):
-    return Result._of("fit", tables or {"places": every_type()}, options={"level": np.float64(0.9)}, seed=3)
+def example(**tables):
+    return result_of("fit", tables or {"places": every_type()}, options={"level": np.float64(0.9)}, seed=3)
 
 
 def snapshot(folder):
@@ -60,14 +59,14 @@ def test_tables_load_with_the_same_values_and_types(format, tmp_path):
     rows = np.arange(70_000)
     long = pd.DataFrame({"place": (rows // 999).astype(str), "x": np.sqrt(rows), "y": np.float32(rows / 7)})
     lone = pd.DataFrame({"x": [1.5, np.nan, 2]})
-    result = result_of(places=every_type(), empty=every_type()[:0], long=long, lone=lone)
+    result = example(places=every_type(), empty=every_type()[:0], long=long, lone=lone)
     result.save(tmp_path, format)
     assert_same(jaxepi.load(tmp_path), result)
 
 
 @given(st.lists(st.tuples(st.none() | st.text(st.characters(codec="utf-8")), st.floats()), min_size=1))
 def test_any_text_and_number_survives_csv(rows):
-    result = result_of(table=pd.DataFrame(rows, columns=["text", "number"]))
+    result = example(table=pd.DataFrame(rows, columns=["text", "number"]))
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder)
         assert_same(jaxepi.load(folder), result)
@@ -80,7 +79,7 @@ def test_format_1_still_loads():
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
-    result_of(table=pd.DataFrame({"=h": ["=A1", "@B", "+1", "-x", "a;=b", "plain"], "n": -1})).save(tmp_path)
+    example(table=pd.DataFrame({"=h": ["=A1", "@B", "+1", "-x", "a;=b", "plain"], "n": -1})).save(tmp_path)
     with open(tmp_path / "table.csv", newline="") as file:
         names, numbers = zip(*csv.reader(file), strict=True)
     assert names == ("'=h", "'=A1", "'@B", "'+1", "'-x", "a;=b", "plain")
@@ -90,7 +89,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
 def test_the_record_names_the_inputs(tmp_path):
     (tmp_path / "in.csv").write_bytes(content := b"date,cases\n2020-03-01,1\n")
     counts = jaxepi.read(tmp_path / "in.csv", through="2020-03-01")
-    Result._of("read", {}, options={}, counts=counts).save(tmp_path)
+    result_of("read", {}, options={}, counts=counts).save(tmp_path)
     run = json.loads((tmp_path / "run.json").read_text())
     assert run["inputs"][0]["sha256"] == hashlib.sha256(content).hexdigest()
     assert (run["format_version"], run["package_version"]) == (1, jaxepi.__version__)
@@ -110,7 +109,7 @@ def test_the_record_names_the_inputs(tmp_path):
 def test_what_cannot_be_loaded_is_explained(file, old, new, message, tmp_path):
     with pytest.raises(jaxepi.InputError, match="No saved result"):
         jaxepi.load(tmp_path)
-    result_of().save(tmp_path)
+    example().save(tmp_path)
     (tmp_path / file).write_bytes((tmp_path / file).read_bytes().replace(old.encode(), new.encode(), 1))
     with pytest.raises(jaxepi.InputError, match=message):
         jaxepi.load(tmp_path)
@@ -118,8 +117,8 @@ def test_what_cannot_be_loaded_is_explained(file, old, new, message, tmp_path):
 
 def test_stale_files_go_and_other_files_stay(tmp_path):
     (tmp_path / "notes.csv").write_text("mine")
-    result_of(places=every_type(), forecast=every_type()).save(tmp_path, attachments={"report.html": "old"})
-    result_of().save(tmp_path, "parquet")
+    example(places=every_type(), forecast=every_type()).save(tmp_path, attachments={"report.html": "old"})
+    example().save(tmp_path, "parquet")
     assert set(snapshot(tmp_path)) == {"notes.csv", "places.parquet", "run.json"}
 
 
@@ -127,16 +126,16 @@ def test_stale_files_go_and_other_files_stay(tmp_path):
 def test_a_file_that_is_not_ours_is_not_replaced(name, tmp_path):
     (tmp_path / name).write_text("{}")
     with pytest.raises(jaxepi.InputError, match="not from an earlier run"):
-        result_of().save(tmp_path)
+        example().save(tmp_path)
     assert snapshot(tmp_path) == {name: b"{}"}
 
 
 def test_an_input_is_neither_replaced_nor_removed(tmp_path):
-    result_of().save(tmp_path)
+    example().save(tmp_path)
     inputs = [tmp_path / "places.csv"]
     with pytest.raises(jaxepi.InputError, match="overwrite an input"):
-        Result._of("fit", {"places": every_type()}, options={}, inputs=inputs).save(tmp_path)
-    Result._of("fit", {"daily": every_type()}, options={}, inputs=inputs).save(tmp_path)
+        result_of("fit", {"places": every_type()}, options={}, inputs=inputs).save(tmp_path)
+    result_of("fit", {"daily": every_type()}, options={}, inputs=inputs).save(tmp_path)
     assert set(snapshot(tmp_path)) == {"places.csv", "daily.csv", "run.json"}
 
 
@@ -152,17 +151,17 @@ def test_a_failed_write_leaves_the_earlier_result(fault, raised, message, tmp_pa
         file.write(b"half")
         raise fault
 
-    result_of().save(tmp_path)
+    example().save(tmp_path)
     before = snapshot(tmp_path)
     monkeypatch.setitem(result_module._WRITERS, "csv", fail)
     with pytest.raises(raised, match=message):
-        result_of().save(tmp_path)
+        example().save(tmp_path)
     assert snapshot(tmp_path) == before
 
 
 @pytest.mark.parametrize("step", range(4))
 def test_a_failed_rename_is_undone(step, tmp_path, monkeypatch):
-    result_of().save(tmp_path)
+    example().save(tmp_path)
     before, rename, steps = snapshot(tmp_path), os.replace, iter(range(99))
 
     def fail_once(origin, target):
@@ -172,13 +171,13 @@ def test_a_failed_rename_is_undone(step, tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "replace", fail_once)
     with pytest.raises(jaxepi.InputError, match="permission denied"):
-        result_of(places=every_type()[:1]).save(tmp_path)
+        example(places=every_type()[:1]).save(tmp_path)
     assert snapshot(tmp_path) == before
 
 
 def test_ctrl_c_waits_for_the_renames(tmp_path, monkeypatch):
-    result_of().save(tmp_path)
-    rename, later = os.replace, result_of(places=every_type()[:1])
+    example().save(tmp_path)
+    rename, later = os.replace, example(places=every_type()[:1])
     monkeypatch.setattr(os, "replace", lambda *paths: (signal.raise_signal(signal.SIGINT), rename(*paths)))
     with pytest.raises(KeyboardInterrupt):
         later.save(tmp_path)

@@ -7,10 +7,11 @@ import pandas as pd
 
 from jaxepi.analyses.regional.files import COUNT_NAMES, Files
 from jaxepi.analyses.regional.regions import Regions
-from jaxepi.analyses.regional.section import Section, as_number, for_each_period
+from jaxepi.entries import as_number
 from jaxepi.errors import InputError
 from jaxepi.models.regional.hospital import LONGEST_STAY, Stays, survival
 from jaxepi.models.regional.simulator import STEPS_PER_DAY, Disease
+from jaxepi.tables.config.section import Section, for_each_period
 
 # The Norwegian Institute of Public Health's figures for 2020. Risks are for ages 0-9, 10-19, ..., 80+.
 _RISK_BY_AGE = (0.002, 0.002, 0.006, 0.013, 0.017, 0.035, 0.071, 0.113, 0.27)
@@ -80,7 +81,7 @@ def _risk_by_region(hospital: Section, files: Files, regions: Regions) -> np.nda
     risks = hospital.get("risk_by_age", _RISK_BY_AGE)
     if not isinstance(risks, list | tuple) or not risks:
         raise InputError("hospital.risk_by_age must list a risk for ages 0-9, 10-19 and so on.")
-    risks = np.array([as_number(risk, "hospital.risk_by_age", 0, 1) for risk in risks])
+    risks = np.array([as_number("hospital.risk_by_age", risk, 0, 1) for risk in risks])
     table = files.open(hospital.section("ages", ("file", "region_column", "age_column", "count_column")))
     rows, column = regions.rows_of(table), table.need("age", ("age", "age_group"))
     youngest = pd.to_numeric(table.texts(column).str.extract(r"^(\d{1,3})\b")[0]).to_numpy(float)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi.analyses.regional.section import Section
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.tables import read_table
-from jaxepi.tables.vocabulary import fold
+from jaxepi.tables.cells.vocabulary import fold
+from jaxepi.tables.config.section import Section
 
 COUNT_NAMES = ("count", "n", "value")
 

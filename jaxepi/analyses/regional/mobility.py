@@ -7,11 +7,11 @@ import pandas as pd
 
 from jaxepi.analyses.regional.files import COUNT_NAMES, Files, Table
 from jaxepi.analyses.regional.regions import Regions
-from jaxepi.analyses.regional.section import Section
 from jaxepi.errors import InputError
 from jaxepi.models.regional.draws import LARGEST_COUNT
 from jaxepi.models.regional.movement import first_overdraft, whereabouts
 from jaxepi.models.regional.simulator import STEPS_PER_DAY
+from jaxepi.tables.config.section import Section
 
 MOST_FLOW_CELLS = 250_000_000
 _ROLES = ("date", "time", "from", "to", "count")

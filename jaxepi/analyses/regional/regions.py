@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.analyses.regional.files import COUNT_NAMES, Files, Table
-from jaxepi.analyses.regional.section import Section, as_whole
+from jaxepi.entries import as_whole
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.models.regional.draws import LARGEST_COUNT
-from jaxepi.tables.places import match_key
-from jaxepi.tables.vocabulary import names_population
+from jaxepi.tables.cells.vocabulary import names_population
+from jaxepi.tables.config.section import Section
+from jaxepi.tables.places.names import match_key
 
 ALL_REGIONS = "All regions"
 MOST_REGIONS = 5000
@@ -40,13 +41,8 @@ class Regions:
         for column in reversed(self.columns):
             # Exact spellings first: Våler and Valer are one to `match_key`. A shared name is no use alone.
             for spelling in (self.listed[column].map(match_key), self.listed[column]):
-                known |= dict(
-                    zip(
-                        spelling,
-                        np.where(spelling.duplicated(keep=False), -1, range(len(spelling))),
-                        strict=True,
-                    )
-                )
+                positions = np.where(spelling.duplicated(keep=False), -1, range(len(spelling)))
+                known |= dict(zip(spelling, positions, strict=True))
         rows = [known.get(name, known.get(match_key(name))) for name in distinct]
         for name, row in zip(distinct, rows, strict=True):
             if row is None:
@@ -92,7 +88,7 @@ def read_regions(config: Section, files: Files) -> Regions:
 def _inline(section: Section) -> tuple[pd.DataFrame, list[str], np.ndarray]:
     given = section.get("population")
     by_name = given if isinstance(given, Mapping) and given else {"Population": given}
-    population = [as_whole(count, "regions.population", 1, LARGEST_COUNT) for count in by_name.values()]
+    population = [as_whole("regions.population", count, 1, LARGEST_COUNT) for count in by_name.values()]
     return pd.DataFrame({"region": [str(name) for name in by_name]}), ["region"], np.array(population, float)
 
 
@@ -133,9 +129,8 @@ def read_series(
         raise InputError(
             f"There is no count in {table.name} from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}."
         )
-    series = np.full((len(dates), 1 if rows is None else len(regions.listed)), 0 if events else np.nan)
+    series = np.full((len(dates), 1 if rows is None else len(regions.listed)), 0.0 if events else np.nan)
     totals = cells.groupby(["day", "region"], as_index=False).sum()
-    series = series.astype(float)
     series[totals["day"], totals["region"]] = totals["count"]
     return series
 

@@ -1,6 +1,6 @@
 """Many runs of the simulator on the workers, summarised a few weeks at a time to bound the memory."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,14 +8,13 @@ import jax
 import numpy as np
 
 from jaxepi.analyses.regional.study import Study
-from jaxepi.batch import Pool, Program
+from jaxepi.batch import Pool
+from jaxepi.compiler import Program, by_device, in_lanes
 from jaxepi.errors import InputError
 from jaxepi.models.regional.simulator import Parameters, Setting, simulate
 
 MOST_STATE_BYTES = 4_000_000_000
 _BLOCK_DAYS = 28
-# About this many cells keep one step's arrays in the processor's cache; a GPU wants far more.
-_CPU_CELLS, _GPU_CELLS = 1024, 262_144
 
 run_block = Program(partial(simulate, capacity=_BLOCK_DAYS))
 
@@ -29,7 +28,7 @@ class Stretch(NamedTuple):
 def lane_count(setting: Setting) -> int:
     """How many runs go through the simulator side by side."""
     cells = len(setting.population) ** (1 if setting.flows is None else 2)
-    wanted = _CPU_CELLS if jax.default_backend() == "cpu" else _GPU_CELLS
+    wanted = by_device(cpu=1024, gpu=262_144)  # Cells.
     # Fewer than 32 lanes waste the vector units, unless one run fills them by itself.
     return 1 if cells > 32 * wanted else min(max(32, 2 ** round(np.log2(wanted / cells))), 16_384)
 
@@ -42,17 +41,6 @@ def check_memory(study: Study, runs: int, name: str) -> None:
             f"{runs:,} {name} of this model are past the limit of {MOST_STATE_BYTES / 1e9:.0f} GB. "
             f"Take at most {MOST_STATE_BYTES // each:,}, or fewer regions."
         )
-
-
-def in_lanes(function: Callable[..., Any], by_run: Any, lanes: int) -> Any:
-    """`function(*by_run)` on exactly `lanes` runs at a time, so that one program serves any number."""
-    runs, parts = jax.tree.leaves(by_run)[0].shape[-1], []
-    for start in range(0, runs, lanes):
-        chosen = (
-            slice(start, start + lanes) if start + lanes <= runs else np.arange(start, start + lanes) % runs
-        )
-        parts.append(jax.device_get(function(*_runs(by_run, chosen))))
-    return _runs(_joined(parts), slice(runs))
 
 
 def daily_counts(
@@ -69,17 +57,13 @@ def daily_counts(
                 (_runs(parameters, g), state, seeds[g].T) for g, state in zip(groups, states, strict=True)
             )
             states, counts = map(list, zip(*pool.map(block, work), strict=True))
-            yield _joined(counts)
+            yield jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *counts)
 
 
 def _block(setting: Setting, day: int, days: int, names: Sequence[str], lanes: int, by_run: Any) -> Any:
-    state, counts = in_lanes(lambda *lane: run_block(setting, *lane, day, days), by_run, lanes)
+    state, counts = in_lanes(lambda *lane: run_block(setting, *lane, day, days), lanes, *by_run)
     return state, {name: counts[name][:days] for name in names}
 
 
 def _runs(tree: Any, chosen: slice | np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: leaf[..., chosen], tree)
-
-
-def _joined(parts: Sequence[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts)

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from jaxepi.abc_smc import Options, Stage
-from jaxepi.analyses.regional.runs import in_lanes, lane_count
-from jaxepi.analyses.regional.section import Section
+from jaxepi.analyses.regional.runs import lane_count
 from jaxepi.analyses.regional.study import BED_QUANTITIES, Study
 from jaxepi.analyses.regional.unknowns import Unknowns
-from jaxepi.batch import Program
+from jaxepi.compiler import Program, in_lanes
 from jaxepi.errors import InputError
 from jaxepi.models.regional.distance import Target, simulated_distances, target_of
 from jaxepi.models.regional.simulator import Setting, State
+from jaxepi.tables.config.section import Section
 
 SAMPLER_KEYS = tuple(option.name for option in fields(Options) if option.name != "seed")
 ABC_KEYS = (*SAMPLER_KEYS, "splits", "overlap", "sum_days", "scale", "batch")
@@ -115,8 +115,8 @@ class _StageModel:
         by_run = (self.unknowns.parameters(params, runs), start, seeds.T)
         return in_lanes(
             lambda *lane: run_distances(self.setting, *lane, first, end - first, self.targets)[output],
-            by_run,
             self.lanes,
+            *by_run,
         )
 
     def identity(self) -> str:

@@ -13,12 +13,13 @@ from jaxepi.analyses.regional.care import read_disease, read_hospital
 from jaxepi.analyses.regional.files import Files
 from jaxepi.analyses.regional.mobility import read_mobility
 from jaxepi.analyses.regional.regions import SERIES_KEYS, Regions, read_regions, read_series, refuse_weekly
-from jaxepi.analyses.regional.section import Section, as_date, as_whole
 from jaxepi.analyses.regional.unknowns import PriorSpec, Unknowns, read_unknowns, value_or_prior
+from jaxepi.entries import as_date, as_whole
 from jaxepi.errors import InputError
 from jaxepi.models.regional.simulator import People, Setting, State, initial_state
 from jaxepi.runtime import bundled
 from jaxepi.tables import read_config
+from jaxepi.tables.config.section import Section
 
 MOST_DAYS = 3660
 BED_QUANTITIES = ("beds", "ward", "icu")
@@ -56,7 +57,7 @@ class Study:
         return initial_state(setting, self.people, runs=runs, detection_delay=self.detection_delay)
 
     def seed(self, chosen: int | None) -> int:
-        return as_whole(self.config.get("seed", 0) if chosen is None else chosen, "seed", 0)
+        return as_whole("seed", self.config.get("seed", 0) if chosen is None else chosen, 0)
 
 
 def read_study(
@@ -65,7 +66,7 @@ def read_study(
     """`source` is a TOML file, "example" or a dict. Observed counts are read only when `fitting`."""
     config, files = _open(source, data)
     start, end = config.date("start"), config.date("end")
-    end = end if through is None else min(end, as_date(through, "through"))
+    end = end if through is None else min(end, pd.Timestamp(as_date("through", through)))
     if not 0 <= (end - start).days < MOST_DAYS:
         raise InputError(
             f"From {start:%Y-%m-%d} to {end:%Y-%m-%d} is {(end - start).days + 1:,} days. "
@@ -121,14 +122,14 @@ def _people(config: Section, regions: Regions) -> People:
     for row, name in enumerate(People._fields[1:]):
         given, where = section.get(name, 0), section.path(name)
         if isinstance(given, Mapping):
-            numbers = [as_whole(count, where, 0, 2**31) for count in given.values()]
+            numbers = [as_whole(where, count, 0, 2**31) for count in given.values()]
             counts[row] = regions.combined(
                 np.bincount(regions.rows(given, where), numbers, len(regions.listed))
             )
         else:
             # Rounding the running total shares a number out by population and loses nobody.
             shares = np.cumsum(regions.population) / regions.population.sum()
-            counts[row] = np.diff(np.round(as_whole(given, where, 0, 2**31) * shares), prepend=0)
+            counts[row] = np.diff(np.round(as_whole(where, given, 0, 2**31) * shares), prepend=0)
     susceptible = regions.population - counts.sum(0)
     if susceptible.min() < 0:
         raise InputError(

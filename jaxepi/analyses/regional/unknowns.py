@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.analyses.regional.regions import Regions
-from jaxepi.analyses.regional.section import Section, as_number, for_each_period
+from jaxepi.entries import as_number
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.models.regional.simulator import Parameters
+from jaxepi.tables.config.section import Section, for_each_period
 
 SCALARS = Parameters._fields[1:]
 _HIGHEST_R = 100
@@ -74,7 +75,7 @@ def value_or_prior(section: Section, key: str, default: Any, lowest: float = -ma
     given = section.get(key, default)
     if isinstance(given, Mapping):
         return _prior(given, section.path(key), lowest)
-    return as_number(given, section.path(key), lowest)
+    return as_number(section.path(key), given, lowest)
 
 
 def _prior(given: Any, name: str, lowest: float) -> PriorSpec:

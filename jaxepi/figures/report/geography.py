@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxepi.tables.places import fips_column
-from jaxepi.tables.vocabulary import names_fips
+from jaxepi.tables.cells.vocabulary import names_fips
+from jaxepi.tables.places.names import fips_column
 
 _NEW_YORK_CITY = ["36005", "36047", "36061", "36081", "36085"]
 _OTHER_CODES = {

@@ -7,7 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-from jaxepi.analyses.result import Result
+from jaxepi.analyses.shared.result import Result
 from jaxepi.errors import InputError
 from jaxepi.figures.report import sections
 from jaxepi.figures.report.layouts import LAYOUTS

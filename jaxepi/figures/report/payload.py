@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxepi.analyses.result import Result
+from jaxepi.analyses.shared.result import Result
 from jaxepi.figures.report.curves import Rows, daily_columns, day_numbers, forecast_series
 from jaxepi.figures.report.geography import match_shapes
 from jaxepi.figures.report.layouts import ATTENTION, CLEANING, Layout
 from jaxepi.figures.report.packing import Column
 from jaxepi.status import Status
-from jaxepi.tables.places import name_columns, place_labels
+from jaxepi.tables.places.names import name_columns, place_labels
 
 
 def level_of(result: Result) -> float:

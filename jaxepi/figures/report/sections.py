@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxepi.analyses.result import Result
+from jaxepi.analyses.shared.result import Result
 from jaxepi.figures.report.payload import level_of, plain_value
 
 _SMALL_TABLES = {

@@ -12,8 +12,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxepi.arrays import Indices
 from jaxepi.errors import InputError
-from jaxepi.laplace.solvers.base import Indices, Pattern
+from jaxepi.laplace.solvers.base import Pattern
 
 PRODUCTS_PER_CALL = 16
 _CLEANING_ROUNDS = 10

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import diags_array, eye_array
 from scipy.sparse.linalg import splu
 
+from jaxepi.arrays import Floats
 from jaxepi.laplace.general.joint import Inputs, Joint
 from jaxepi.laplace.general.objective import MarginalObjective
-from jaxepi.laplace.parameters import Floats
 
 _MOST_NAMED = 4
 

@@ -1,7 +1,6 @@
 """A user's nll(params, data) as a function of two flat vectors: free parameters and random effects."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -66,9 +65,3 @@ class Joint:
     def __call__(self, theta: Array, u: Array, inputs: Inputs) -> Array:
         params = self.unpack(theta, u, inputs).values()
         return jax.core.eval_jaxpr(self.jaxpr, inputs.captured, *params, *inputs.arrays)[0]
-
-
-def flatten(params: Mapping[str, Any]) -> Any:
-    """The elements of all the arrays as one vector, in JAX only if some are being traced."""
-    module: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(params)) else np
-    return module.concatenate([np.zeros(0), *(module.asarray(x, float).ravel() for x in params.values())])

@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.batch import Program
+from jaxepi.compiler import Program
 from jaxepi.laplace.general.joint import Inputs, Joint
 from jaxepi.laplace.general.newton import find_mode
 from jaxepi.laplace.general.structure import Structure
 from jaxepi.laplace.general.threads import one_lapack_thread
 from jaxepi.laplace.inputs.indices import IndexCheck, has_indexing
 from jaxepi.laplace.inputs.tracing import naming_missing_derivatives
+from jaxepi.laplace.shapes import moving_leaves
 from jaxepi.laplace.solvers.base import log_determinant
 from jaxepi.laplace.solvers.dense import Dense
 from jaxepi.laplace.stirling import HALF_LOG_TWO_PI
@@ -73,17 +74,17 @@ class Kernels:
         count = len(rest) - len(self.joint.jaxpr.constvars)
         return self.f(theta, u, Inputs(elements, effect_elements, list(rest[:count]), list(rest[count:])))
 
-    def _score(self, theta: Array, u: Array, inputs: Inputs) -> Array:
+    def score(self, theta: Array, u: Array, inputs: Inputs) -> Array:
         return jax.grad(self.f, 1)(theta, u, inputs)
 
-    def _product(self, theta: Array, u: Array, inputs: Inputs) -> Callable[[Array], Array]:
-        return lambda vector: jax.jvp(lambda u: self._score(theta, u, inputs), (u,), (vector,))[1]
+    def product(self, theta: Array, u: Array, inputs: Inputs) -> Callable[[Array], Array]:
+        return lambda vector: jax.jvp(lambda u: self.score(theta, u, inputs), (u,), (vector,))[1]
 
     def hessian(self, theta: Array, u: Array, inputs: Inputs, structure: Structure) -> Array:
-        return structure.hessian(self._product(theta, u, inputs))
+        return structure.hessian(self.product(theta, u, inputs))
 
     def _multiply(self, theta: Array, u: Array, inputs: Inputs, vectors: Array) -> Array:
-        return jax.vmap(self._product(theta, u, inputs))(vectors)
+        return jax.vmap(self.product(theta, u, inputs))(vectors)
 
     def _gradient(self, theta: Array, u: Array, inputs: Inputs, structure: Structure) -> tuple[Array, Any]:
         values, pull_back = jax.vjp(lambda theta, u: self.hessian(theta, u, inputs, structure), theta, u)
@@ -106,7 +107,7 @@ class Kernels:
             return Evaluation(value, gradient, start, start, start, jnp.array(True))
         u, converged, step = find_mode(lambda u: self.f(theta, u, inputs), start, structure)
         gradient, (value, values, factors, inverse) = self._gradient(theta, u, inputs, structure)
-        fits = structure.fits(values, self._product(theta, u, inputs))
+        fits = structure.fits(values, self.product(theta, u, inputs))
         is_sound = converged & fits & _is_regular(structure, values, factors)
         return Evaluation(jnp.where(is_sound, value, jnp.nan), gradient, u, inverse[: len(u)], step, fits)
 
@@ -115,7 +116,7 @@ class Kernels:
         _, factors = structure.solver.factor(self.hessian(theta, u, inputs, structure))
 
         def along(direction: Array) -> Array:
-            pull = jax.jvp(lambda theta: self._score(theta, u, inputs), (theta,), (direction,))[1]
+            pull = jax.jvp(lambda theta: self.score(theta, u, inputs), (theta,), (direction,))[1]
             return -structure.solver.solve(factors, pull)
 
         return jax.lax.map(along, jnp.eye(len(theta)))
@@ -138,7 +139,7 @@ class Kernels:
         held_theta, start, held_inputs = jax.lax.stop_gradient((theta, start, inputs))
         found, converged, _ = find_mode(lambda u: self.f(held_theta, u, held_inputs), start, structure)
         held_values = self.hessian(held_theta, found, held_inputs, structure)
-        fits = structure.fits(held_values, self._product(held_theta, found, held_inputs))
+        fits = structure.fits(held_values, self.product(held_theta, found, held_inputs))
         is_regular = _is_regular(structure, held_values, structure.solver.factor(held_values)[1])
         u = _implicit_mode(self, theta, inputs, found, structure)
         log_det = log_determinant(structure.solver, self.hessian(theta, u, inputs, structure))
@@ -163,21 +164,15 @@ def _implicit_mode(
 def _implicit_mode_jvp(kernels: Kernels, primals: Any, tangents: Any) -> tuple[Array, Array]:
     theta, inputs, _, structure = primals
     u = _implicit_mode(kernels, *primals)
-    # Only inputs that are really perturbed take part: a zero times the slope at a missing value is NaN.
-    leaves, tree = jax.tree.flatten((theta, inputs))
-    changes = jax.tree.leaves(tangents[:2])
-    moving = [
-        i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)
-    ]
+    (leaves, tree), moving = jax.tree.flatten((theta, inputs)), moving_leaves(tangents[:2])
 
-    def score(*moved: Array) -> Array:
-        replaced = dict(zip(moving, moved, strict=True))
-        theta, inputs = jax.tree.unflatten(tree, [replaced.get(i, x) for i, x in enumerate(leaves)])
-        return kernels._score(theta, u, inputs)
+    def score(moved: dict[int, Array]) -> Array:
+        theta, inputs = jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return kernels.score(theta, u, inputs)
 
-    pull = jax.jvp(score, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+    pull = jax.jvp(score, ({i: leaves[i] for i in moving},), (moving,))[1]
     _, factors = structure.solver.factor(jax.lax.stop_gradient(kernels.hessian(theta, u, inputs, structure)))
-    product = kernels._product(theta, u, inputs)
+    product = kernels.product(theta, u, inputs)
     return u, -jax.lax.custom_linear_solve(
         product, pull, lambda _, vector: structure.solver.solve(factors, vector), symmetric=True
     )

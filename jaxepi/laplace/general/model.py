@@ -9,19 +9,21 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxepi.errors import InputError, unknown_name
-from jaxepi.laplace.fit import Fit
+from jaxepi.arrays import Floats
+from jaxepi.errors import InputError, check_choice
+from jaxepi.laplace.fit import Fit, fit_of
 from jaxepi.laplace.general import survey
 from jaxepi.laplace.general.diagnosis import explain_start
-from jaxepi.laplace.general.joint import EffectLayout, Inputs, flatten
+from jaxepi.laplace.general.joint import EffectLayout, Inputs
 from jaxepi.laplace.general.kernels import Kernels
 from jaxepi.laplace.general.objective import MarginalObjective
 from jaxepi.laplace.general.problem import GeneralProblem
 from jaxepi.laplace.general.traced import Prepared, TracedNll
 from jaxepi.laplace.inputs.gaps import with_idle_gaps_filled
-from jaxepi.laplace.parameters import Bounds, Fixed, Floats, Layout, Tied, arrange, fixed_masks
+from jaxepi.laplace.parameters import Bounds, Fixed, Layout, Tied, arrange, fixed_masks
 from jaxepi.laplace.search.optimum import Optimum, minimise
 from jaxepi.laplace.search.verdict import judge
+from jaxepi.laplace.shapes import flatten
 
 
 class Model:
@@ -36,13 +38,6 @@ class Model:
             raise InputError(f"A model needs a function nll(params, data), not {type(nll).__name__}.")
         self.nll = nll
         self.random = (random,) if isinstance(random, str) else tuple(random or ())
-        self._traced = TracedNll(nll)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_traced"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _traced=TracedNll(state["nll"]))
 
     def fit(
         self,
@@ -64,13 +59,11 @@ class Model:
         `hessian="differences"` differences the exact gradient, as is done anyway for an nll that JAX cannot
         differentiate often enough.
         """
-        if hessian not in ("exact", "differences"):
-            raise unknown_name("kind of hessian", hessian, ["exact", "differences"])
+        check_choice("kind of hessian", hessian, ["exact", "differences"])
         outer, inner = self._separate(params)
         fixed, tied = fixed_masks(fixed), tied or {}
         for name in (*fixed, *tied, *(bounds or ())):
-            if name not in params:
-                raise unknown_name("parameter", name, params)
+            check_choice("parameter", name, params)
             if name in inner and name in (bounds or ()):
                 raise InputError(
                     f"'{name}' is a random effect, so it cannot have bounds. Transform it instead."
@@ -114,7 +107,7 @@ class Model:
             carried = ((verdict.covariance[0] @ objective.sensitivity) * objective.sensitivity).sum(0)
             mode, se = objective.start[None], np.sqrt(np.asarray(objective.best.variance) + carried)[None]
         problem = GeneralProblem(objective, optimum.theta[0], form, prepare)
-        return Fit._of(
+        return fit_of(
             parameters,
             optimum,
             verdict,
@@ -130,14 +123,14 @@ class Model:
         It works under `jit`, `vmap`, `grad` and `hessian`, and is NaN where there is no proper mode.
         """
         outer, inner = self._separate(params)
-        theta, start = flatten(outer), flatten(inner)
+        theta, start = flatten([*outer.values()]), flatten([*inner.values()])
         layout = Layout(tuple(outer), _shapes(outer), tuple(range(len(theta))))
         effects = EffectLayout(tuple(inner), _shapes(inner))
         kernels, form, arrays, captured = self._prepare(layout, effects, data)
         point = theta, start, Inputs(np.zeros(len(theta)), np.zeros(0), arrays, captured)
         values = survey.known(point)
         if values is not None:
-            _check_indices(kernels, *values, form.names(arrays))
+            _check_indices(kernels, values[0], values[1], values[2], form.names(arrays))
             structure = kernels.structure or survey.structure_near(kernels, *values)
             while True:
                 value, *check = kernels.marginal(*point, structure)
@@ -162,7 +155,7 @@ class Model:
         return {k: v for k, v in params.items() if k not in self.random}, {k: params[k] for k in self.random}
 
     def _prepare(self, layout: Layout, effects: EffectLayout, data: Any) -> Prepared:
-        if self._traced.nll is not self.nll:
+        if "_traced" not in vars(self) or vars(self)["_traced"].nll is not self.nll:
             self._traced = TracedNll(self.nll)
         return self._traced.prepare(layout, effects, data)
 
@@ -190,4 +183,4 @@ def _arrange_effects(effects: dict[str, Any], fixed: Fixed, tied: Tied) -> tuple
         if np.asarray(value).dtype.kind not in "biuf" or not np.isfinite(value).all():
             raise InputError(f"The starting values of the random effect '{name}' must be finite numbers.")
     slots = arrange(effects, fixed=fixed, tied=tied).layout.slots if fixed or tied else None
-    return EffectLayout(tuple(effects), _shapes(effects), slots), flatten(effects)
+    return EffectLayout(tuple(effects), _shapes(effects), slots), flatten([*effects.values()])

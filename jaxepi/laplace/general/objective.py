@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 
+from jaxepi.arrays import Floats, Indices
 from jaxepi.laplace.general.joint import Inputs
 from jaxepi.laplace.general.kernels import Evaluation, Kernels
 from jaxepi.laplace.general.structure import Structure
 from jaxepi.laplace.general.survey import widen
 from jaxepi.laplace.inputs.tracing import TooFewDerivatives
-from jaxepi.laplace.parameters import Floats, Indices, Parameters
+from jaxepi.laplace.parameters import Parameters
 
 
 class MarginalObjective:

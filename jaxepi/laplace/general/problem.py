@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.arrays import Floats
 from jaxepi.laplace.general.data import DataForm, split_data
 from jaxepi.laplace.general.objective import MarginalObjective
 from jaxepi.laplace.general.traced import Prepared
 from jaxepi.laplace.inference.problem import Curvature
-from jaxepi.laplace.parameters import Floats
 
 
 class GeneralProblem:

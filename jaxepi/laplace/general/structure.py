@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxepi.laplace.solvers.base import Indices, Pattern, Solver, take
+from jaxepi.arrays import Indices
+from jaxepi.laplace.solvers.base import Pattern, Solver, take
 from jaxepi.laplace.solvers.choice import choose_solver, is_nearly_full
 
 _MOST_COLOURS_AT_ONCE = 128

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxepi.arrays import Floats
 from jaxepi.errors import InputError
 from jaxepi.laplace.general.detection import PRODUCTS_PER_CALL, detect
 from jaxepi.laplace.general.joint import Inputs
 from jaxepi.laplace.general.kernels import Kernels
 from jaxepi.laplace.general.structure import Structure
-from jaxepi.laplace.parameters import Floats
 from jaxepi.laplace.solvers.base import Pattern
 
 _LARGEST_DENSE_FALLBACK = 1000

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.batch import fingerprint
+from jaxepi.compiler import fingerprint
 from jaxepi.errors import InputError
 from jaxepi.laplace.general.data import DataForm, readings, split_data
 from jaxepi.laplace.general.joint import EffectLayout, Joint
@@ -34,6 +34,9 @@ class TracedNll:
         self.nll = nll
         self._traces = Traces[tuple[Kernels, list[Any]] | Exception]()
         self._kernels: dict[Any, Kernels] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TracedNll, (self.nll,)
 
     def prepare(self, layout: Layout, effects: EffectLayout, data: Any) -> Prepared:
         """A table in the data is a dict of columns, unless the nll only works with it as a matrix."""

@@ -1,1 +1,1 @@
-"""What follows a fit, written once for both ways of stating a model."""
+"""After a fit, from either engine's `problem`: `derived` values, a `profile`, `residuals` and `checks`."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.arrays import Floats
 from jaxepi.laplace.inference.problem import Problem, sensitivity
-from jaxepi.laplace.parameters import Floats
-from jaxepi.laplace.state_space.shapes import Shape, flatten
+from jaxepi.laplace.shapes import Shape, flatten
 
 _MOST_ELEMENTS_AT_ONCE = 500_000
 

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, unknown_name
-from jaxepi.laplace.parameters import Floats, Parameters
+from jaxepi.arrays import Floats
+from jaxepi.errors import InputError, check_choice
+from jaxepi.laplace.parameters import Parameters
 from jaxepi.laplace.search.descent import Objective
 
 ONLY = np.arange(1)  # Picks the one problem of an objective.
@@ -58,8 +59,7 @@ def with_columns(data: Any, columns: Any) -> Any:
     if not isinstance(columns, Mapping):
         raise InputError(f"The data is a dict, so new data must be one too, not {type(columns).__name__}.")
     for name in columns:
-        if name not in data:
-            raise unknown_name("entry of the data", name, data)
+        check_choice("entry of the data", name, data)
     return {**data, **{name: _like(data[name], new, f"'{name}'") for name, new in columns.items()}}
 
 

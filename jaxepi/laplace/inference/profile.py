@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.arrays import Floats
 from jaxepi.laplace.inference.problem import Problem
-from jaxepi.laplace.parameters import Floats
 from jaxepi.laplace.search.optimum import minimise
 
 _MOST_POINTS = 40

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.arrays import Floats
+from jaxepi.errors import InputError, check_choice
 from jaxepi.laplace.inference.problem import ONLY, Problem, with_columns
-from jaxepi.laplace.parameters import Floats
 
 _NEGLIGIBLE = 18.0  # In nll above the smallest: a probability of 1e-8 times the largest.
 _MOST_POINTS = 300
@@ -24,8 +24,7 @@ Predictive = Callable[[float], float]
 
 
 def residuals(problem: Problem, name: str | None, kind: str, seed: int) -> Floats:
-    if kind not in ("gaussian", "count"):
-        raise unknown_name("kind of residual", kind, ("gaussian", "count"))
+    check_choice("kind of residual", kind, ("gaussian", "count"))
     y = observations(problem, name)
     seen = y[~np.isnan(y)]
     if kind == "count" and ((seen < 0) | (seen != np.round(seen))).any():
@@ -50,8 +49,7 @@ def observations(problem: Problem, name: str | None) -> Floats:
         raise InputError(
             "Residuals need data that is a dict, with the observations' name, or one array, with none."
         )
-    if name not in problem.data:
-        raise unknown_name("entry of the data", name, problem.data)
+    check_choice("entry of the data", name, problem.data)
     return np.asarray(problem.data[name], float)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxepi.batch import Program
+from jaxepi.compiler import Program
 
 Origins = frozenset[Any]  # The positions of the arguments that a value comes from, and these marks:
 _CHOSEN = "chosen"  # By a `where`, which is how padding is sent out of range on purpose.
@@ -25,7 +25,7 @@ _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoin
 class _Site(NamedTuple):
     origins: Origins
     size: int
-    count: int  # Of the indices.
+    indices: int
     wraps: bool  # The check is for negative indices, which JAX counts from the end.
 
 
@@ -78,7 +78,7 @@ def _is_a_code(site: _Site, arrays: Sequence[Any], names: Sequence[str | None]) 
     """x[-1] and x[month - 1] are meant. A negative number in a column of groups is not."""
     negative = [i for i in site.origins if isinstance(i, int) and (np.asarray(arrays[i]) < 0).any()]
     negative = [i for i in negative if arrays[i].dtype.kind == "i" or names[i]]
-    is_a_column = site.count > site.size
+    is_a_column = site.indices > site.size
     return any(names[i] or is_a_column for i in negative) or (
         is_a_column and _NEGATIVE_CONSTANT in site.origins
     )
@@ -180,7 +180,7 @@ class _Run:
         )
 
     def _note(self, site: _Site, shown: Any, is_stray: Any, index: Any) -> Any:
-        if not site.count:
+        if not site.indices:
             return index
         is_moved = is_stray & (self.moved == len(self.sites))
         self.sites.append(site)

@@ -34,6 +34,9 @@ class Traces(Generic[Made]):
         self._own: set[Route] = set()  # Changed by the functions themselves, as a counter of calls is.
         self._lock = threading.RLock()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Traces, ()
+
     def get(self, functions: Any, key: Hashable, make: Callable[[], Made]) -> Made:
         with self._lock:
             now = _snapshot(functions)

@@ -4,11 +4,11 @@ It asks for one evaluation of each unfinished problem a round. So finished probl
 are regrouped, and none of this is compiled. No problem's path depends on another's.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxepi.laplace.parameters import Flags, Floats, Indices
+from jaxepi.arrays import Flags, Floats, Indices
 from jaxepi.laplace.search import steps
 
 _SMALLEST_RADIUS = 1e-10
@@ -136,7 +136,7 @@ class Descent:
         step, gain = steps.limited_newton_step(curvature, gradient, held, unit, radius)
         outward = ((theta <= lower) & (step < 0)) | ((theta >= upper) & (step > 0))
         if (again := outward.any(axis=1)).any():
-            arguments = curvature, gradient, held | outward, unit, radius
+            arguments: Any = curvature, gradient, held | outward, unit, radius
             step[again] = steps.limited_newton_step(*(a[again] for a in arguments))[0]
         excess = np.linalg.norm(step, axis=1, keepdims=True) / self.limits.max_step
         return step / np.where(excess > 1.001, excess, 1.0), gain

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxepi.laplace.parameters import Flags, Floats
+from jaxepi.arrays import Flags, Floats
 from jaxepi.laplace.search.probes import (
     LEVEL,
     NEGLIGIBLE_GAIN,
@@ -80,7 +80,7 @@ def examine(point: Point, start: Floats) -> Probe[Findings]:
     near_bound = _is_next_to_bound(gap, point.gradient, point.hessian) & ~firm
     if not near_bound.any() and (yield from _is_bowl(point, ~firm)):
         return found
-    for index in np.flatnonzero(~firm):
+    for index in np.flatnonzero(~firm).tolist():
         yield from _examine_alone(point, index, near_bound[index], found)
     found.foot[found.shapes == Shape.STEEP] = start[found.shapes == Shape.STEEP]
     while not (yield from _is_bowl(point, ~found.held)):

@@ -1,12 +1,11 @@
 """Descends, examines the place where that stopped, and goes on from there if it was no optimum."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxepi.laplace.parameters import Flags, Floats, Indices
+from jaxepi.arrays import Flags, Floats, Indices
 from jaxepi.laplace.search.descent import Descent, Limits, Objective, rounding_of
 from jaxepi.laplace.search.examination import Findings, Shape, examine, is_doubtful
 from jaxepi.laplace.search.probes import LEVEL, NEGLIGIBLE_GAIN, FoundBetter, Point, run_together
@@ -18,8 +17,7 @@ _LAST_LEAP = 8  # Newton steps. Each gains all but 1/e of what is left on an exp
 _EDGES = (Shape.ON_BOUND, Shape.FALLING, Shape.RISING, Shape.IDLE)
 
 
-@dataclass(frozen=True)
-class Optimum:
+class Optimum(NamedTuple):
     """Where each problem ended. Every field has a leading axis over the problems."""
 
     theta: Floats
@@ -30,10 +28,6 @@ class Optimum:
     held: Flags  # [problem, free]: left out of the Hessian
     shortfall: Floats  # What a further Newton step of the others would gain. Infinite if the search gave up.
     evaluations: NDArray[np.int_]
-
-    @property
-    def at_bound(self) -> Flags:
-        return self.shapes == Shape.ON_BOUND
 
 
 def minimise(
@@ -160,7 +154,7 @@ class _Search(Descent):
             if (back := ~(is_better & self._is_settled(which))).any():
                 # The objective keeps the random effects of its last point, so it has to go back too.
                 is_back = np.isin(which[back], self._move_within_bounds(which[back], kept.theta[back]))
-                self._note(which[back], Findings(*(array[back] for array in kept.found)))
+                self._note(which[back], Findings._make(array[back] for array in kept.found))
                 self.shortfall[which[back]] = np.where(is_back, kept.shortfall[back], np.inf)
 
     def approach_limits(self, which: Indices) -> None:
@@ -201,7 +195,7 @@ class _Search(Descent):
         )
 
     def _findings(self, which: Indices) -> Findings:
-        return Findings(*(array[which] for array in self.found))
+        return Findings._make(array[which] for array in self.found)
 
     def _hold_findings(self, which: Indices) -> None:
         self.hold(which, self.found.held[which])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxepi.laplace.parameters import Floats, Indices
+from jaxepi.arrays import Floats, Indices
 from jaxepi.laplace.search.descent import rounding_of
 
 Answer = TypeVar("Answer")
@@ -103,7 +103,7 @@ def look_both_ways(point: Point, direction: Floats, reach: float = _LOG_SCALE) -
     """Backwards and forwards, up to `reach` times the parameters' size. Distances are in `direction`s."""
     walks = _Walk(point, -direction), _Walk(point, direction)
     moving = direction != 0
-    size = 1 / np.max(np.abs(direction) / np.maximum(np.abs(point.theta), 1.0))
+    size = float(1 / np.max(np.abs(direction) / np.maximum(np.abs(point.theta), 1.0)))
     bend = abs(direction[moving] @ point.hessian[np.ix_(moving, moving)] @ direction[moving])
     distance = min(_FIRST_STRIDE * size, SHORT_STEP / np.sqrt(bend) if 0 < bend < np.inf else np.inf)
     farthest = reach * size

@@ -5,7 +5,7 @@ Matrices are scaled to a unit diagonal before they are decomposed, so the units 
 
 import numpy as np
 
-from jaxepi.laplace.parameters import Flags, Floats
+from jaxepi.arrays import Flags, Floats
 
 _ROUNDING = 1e-14  # Of an eigenvalue at unit diagonal.
 _LEAST_CURVATURE = 1e-100

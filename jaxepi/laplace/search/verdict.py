@@ -1,12 +1,12 @@
 """One verdict for each optimum, naming the culprit, and the parameters' covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxepi.laplace.parameters import Floats
+from jaxepi.arrays import Floats
 from jaxepi.laplace.search.examination import Shape
 from jaxepi.laplace.search.optimum import Optimum
 from jaxepi.laplace.search.probes import NEGLIGIBLE_GAIN
@@ -22,8 +22,7 @@ _AT_AN_EDGE = {
 }
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     status: NDArray[np.int_]
     message: NDArray[np.object_]
     covariance: Floats  # [problem, free, free]; zero for a parameter that is held, NaN for a failed fit.
@@ -46,7 +45,7 @@ def judge(optimum: Optimum, labels: Sequence[str]) -> Verdict:
     settled &= (curved | np.isin(optimum.shapes, list(_AT_AN_EDGE))).all(axis=1)
     status = np.where(settled, np.where(curved.all(axis=1), Status.CONVERGED, Status.BOUNDARY), Status.FAILED)
     message, names = np.full(count, "", dtype=object), np.array(labels, dtype=object)
-    for i in np.flatnonzero(status != Status.CONVERGED):
+    for i in np.flatnonzero(status != Status.CONVERGED).tolist():
         message[i] = _at_an_edge(optimum.shapes[i], names) if settled[i] else _failure(optimum, i, names)
     covariance = np.where(settled[:, None, None], (root @ root.mT) * both_inside, np.nan)
     return Verdict(

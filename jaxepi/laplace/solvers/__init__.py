@@ -1,1 +1,3 @@
-"""Factorisations of symmetric positive definite matrices with a known pattern, all in plain JAX."""
+"""Factorisations of the effects' Hessian, behind one `base`. `choice` picks `dense`, `banded`, `bordered` or
+`sparse` (with its `supernodes`), and `precision` uses them for a GMRF.
+"""

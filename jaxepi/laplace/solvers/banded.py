@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from jaxepi.laplace.solvers.base import Indices, Pattern, Solver, take
+from jaxepi.arrays import Indices
+from jaxepi.laplace.solvers.base import Pattern, Solver, take
 
 Factors = tuple[Array, Array]  # D [step, lane] and L below its diagonal [step, width, lane]
 

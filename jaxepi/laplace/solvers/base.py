@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-Indices = NDArray[np.integer]
+from jaxepi.arrays import Indices
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.arrays import Indices
 from jaxepi.laplace.solvers.banded import Banded, BandLayout
-from jaxepi.laplace.solvers.base import Indices, Pattern, Solver, take
+from jaxepi.laplace.solvers.base import Pattern, Solver, take
 from jaxepi.laplace.solvers.dense import inverse_and_log_det
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxepi.arrays import Indices
 from jaxepi.laplace.solvers.banded import Banded, BandLayout
-from jaxepi.laplace.solvers.base import Indices, Pattern, Solver
+from jaxepi.laplace.solvers.base import Pattern, Solver
 from jaxepi.laplace.solvers.bordered import Bordered, without
 from jaxepi.laplace.solvers.dense import Dense
 from jaxepi.laplace.solvers.sparse import Sparse

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.laplace.solvers.base import Indices, Pattern, Solver, take
+from jaxepi.arrays import Indices
+from jaxepi.laplace.solvers.base import Pattern, Solver, take
 
 
 @jax.custom_jvp

@@ -1,14 +1,13 @@
 """Checks a panel's data against the traced step, series by series."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jaxepi.arrays import Floats, Indices
 from jaxepi.errors import InputError
 from jaxepi.laplace.inputs.arrays import leaf_names
 from jaxepi.laplace.inputs.gaps import with_idle_gaps_filled
-from jaxepi.laplace.parameters import Floats, Indices, Parameters
+from jaxepi.laplace.parameters import Parameters
 from jaxepi.laplace.state_space.data import Panel
 from jaxepi.laplace.state_space.traced import TracedStep
 
@@ -31,7 +30,7 @@ def without_idle_gaps(
     traced: TracedStep, parameters: Parameters, panel: Panel, effects: Floats, which: Indices
 ) -> Panel | None:
     """The panel with the NaNs filled that these series' nll does not notice, or None if there are none."""
-    columns, tree = jax.tree.flatten(panel.rows)
+    columns, tree = jax.tree.flatten(jax.tree.map(np.array, panel.rows))
     rest = [array[which] for array in (parameters.start, effects, parameters.elements, panel.lengths)]
     joint = jax.jit(jax.vmap(traced.joint))
     filled = with_idle_gaps_filled(
@@ -39,10 +38,6 @@ def without_idle_gaps(
     )
     if filled is None:
         return None
-
-    def replaced(column: Any, part: Any) -> Any:
-        column = np.array(column)
+    for column, part in zip(columns, filled, strict=True):
         column[which] = part
-        return column
-
-    return panel._replace(rows=jax.tree.unflatten(tree, map(replaced, columns, filled)))
+    return panel._replace(rows=jax.tree.unflatten(tree, columns))

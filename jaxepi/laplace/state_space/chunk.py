@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.batch.lanes import lane_loop, lane_map
+from jaxepi.compiler.lanes import lane_loop, lane_map
 from jaxepi.laplace.state_space.stage import FlatModel
 
 
@@ -44,6 +44,8 @@ def over_time(body: Any, chunk: Chunk, carry: Any, inputs: Any, *others: Array, 
     """
 
     def run(step: Any, theta: Any, carry: Any, inputs: Any) -> Any:
+        """Closes over the data, which has no tangent, so that one loop serves with tangents and without."""
+
         def unpacked(constants: Any, carry: Any, now: Any) -> Any:
             return step(constants, carry, *now)
 
@@ -51,6 +53,8 @@ def over_time(body: Any, chunk: Chunk, carry: Any, inputs: Any, *others: Array, 
         return lane_loop(unpacked, constants, carry, inputs, chunk.lengths, reverse=reverse)
 
     def with_tangents(constants: Any, carry: Any, row: Any, inputs: Any) -> Any:
+        """`body` on pairs (value, tangent) of theta, the carry and the inputs."""
+
         def plain(theta: Array, carry: Any, inputs: Any) -> Any:
             return body((theta, *constants[1:]), carry, row, inputs)
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.arrays import Indices
 from jaxepi.errors import InputError
 from jaxepi.laplace.inputs.arrays import columns_of, is_numeric, is_table, leaf_names, own_array
 from jaxepi.laplace.inputs.tracing import not_numbers
-from jaxepi.laplace.parameters import Indices
 
 
 class Panel(NamedTuple):

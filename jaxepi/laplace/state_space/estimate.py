@@ -1,57 +1,54 @@
 """Fits a panel of series, a group to a worker, and gathers the results into one Fit."""
 
-from dataclasses import fields, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxepi.batch import groups_by_length, workers
-from jaxepi.laplace.fit import Fit
-from jaxepi.laplace.parameters import Floats, Indices, Parameters
+from jaxepi.arrays import Floats, Indices
+from jaxepi.batch import over_series
+from jaxepi.laplace.fit import Fit, fit_of
+from jaxepi.laplace.parameters import Parameters
 from jaxepi.laplace.search.optimum import minimise
 from jaxepi.laplace.search.verdict import judge
 from jaxepi.laplace.state_space.data import Panel
-from jaxepi.laplace.state_space.objective import Kernels, SeriesObjective
-from jaxepi.laplace.state_space.shapes import Shape
-from jaxepi.laplace.state_space.stage import FlatModel
-
-
-class Settings(NamedTuple):
-    kernels: Kernels
-    limits: dict[str, Any]
-    scale: Floats | None  # [series, free]
-    model: FlatModel
-    state_shape: Shape
-    effect_shape: Shape
+from jaxepi.laplace.state_space.objective import SeriesObjective, Settings
+from jaxepi.laplace.state_space.problem import SeriesProblem
 
 
 def estimate(
     settings: Settings, parameters: Parameters, panel: Panel, effects: Floats, progress: bool
 ) -> Fit:
-    fit_group = partial(_fit_group, settings, parameters, panel, effects)
-    with workers() as pool:
-        groups = groups_by_length(panel.lengths, pool.size)
-        if len(groups) == 1:
-            fit = fit_group(np.arange(len(panel.lengths)))
-        else:
-            label, sizes = "Fitting" if progress else None, list(map(len, groups))
-            fits = pool.map(fit_group, groups, progress=label, sizes=sizes)
-            fit = _joined(fits, np.argsort(np.concatenate(groups)))
+    fit_group, everyone = (
+        partial(_fit_group, settings, parameters, panel, effects),
+        np.arange(len(panel.lengths)),
+    )
+    found = over_series(fit_group, everyone, panel.lengths, progress="Fitting" if progress else None)
+    value, variance, final = found.pop("paths")
+    n, se = settings.state_shape.size, np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
 
-    def series(index: int) -> Any:
-        from jaxepi.laplace.inference.series_problem import SeriesProblem
-
+    def series(index: int) -> SeriesProblem:
         rows = jax.tree.map(lambda column: column[index, : panel.lengths[index]], panel.rows)
-        return SeriesProblem(settings, parameters.take([index]), rows, fit[index])
+        steps = value[index, : panel.lengths[index], n:]
+        return SeriesProblem(settings, parameters.take([index]), rows, found["optimum"].theta[index], steps)
 
-    return replace(fit, _problem=series)
+    return fit_of(
+        parameters,
+        **found,
+        lengths=panel.lengths,
+        effects=settings.effect_shape.split(value[:, :, n:]),
+        effects_se=settings.effect_shape.split(se[:, :, n:]),
+        states=settings.state_shape.split(value[:, :, :n]),
+        states_se=settings.state_shape.split(se[:, :, :n]),
+        final_covariance=final,
+        _problem=series,
+    )
 
 
 def _fit_group(
     settings: Settings, everyone: Parameters, panel: Panel, effects: Floats, group: Indices
-) -> Fit:
+) -> dict[str, Any]:
     parameters = everyone.take(group)
     lengths = panel.lengths[group]
     steps = lengths.max()
@@ -65,11 +62,14 @@ def _fit_group(
     )
     verdict = judge(optimum, parameters.layout.labels)
     paths = _paths(settings, objective, verdict.covariance, effects.shape[1])
-    return Fit._of(parameters, optimum, verdict, lengths=lengths, **paths)
+    return {"optimum": optimum, "verdict": verdict, "paths": paths}
 
 
-def _paths(settings: Settings, objective: SeriesObjective, covariance: Floats, steps: int) -> dict[str, Any]:
-    """Effects and states. The kernels keep the state before each step; users get the one after it."""
+def _paths(settings: Settings, objective: SeriesObjective, covariance: Floats, steps: int) -> Any:
+    """States with effects, their variances and the last covariance.
+
+    The kernels keep the state before each step; users get the one after it.
+    """
     n, lengths = settings.state_shape.size, objective.lengths
     value, variance = np.full((2, len(lengths), steps, n + settings.effect_shape.size), np.nan)
     final = np.full((len(lengths), n, n), np.nan)
@@ -84,17 +84,4 @@ def _paths(settings: Settings, objective: SeriesObjective, covariance: Floats, s
             target[series, lengths[series] - 1, :n] = last
     past_end = np.arange(steps) >= lengths[:, None]
     value[past_end] = variance[past_end] = np.nan
-    se = np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
-    return {
-        "effects": settings.effect_shape.split(value[:, :, n:]),
-        "effects_se": settings.effect_shape.split(se[:, :, n:]),
-        "states": settings.state_shape.split(value[:, :, :n]),
-        "states_se": settings.state_shape.split(se[:, :, :n]),
-        "final_covariance": final,
-    }
-
-
-def _joined(fits: list[Fit], order: Indices) -> Fit:
-    names = [entry.name for entry in fields(Fit) if entry.name != "free" and not entry.name.startswith("_")]
-    parts = [{name: getattr(fit, name) for name in names} for fit in fits]
-    return replace(fits[0], **jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts))
+    return value, variance, final

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.batch.lanes import lane_map
+from jaxepi.compiler.lanes import lane_map
 from jaxepi.laplace.state_space.chunk import Chunk, over_time, roll_out
 from jaxepi.laplace.state_space.newton import FOUND, find_mode
 from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, Spread, eliminate, propagate

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.arrays import Floats
 from jaxepi.batch import lane_count
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.errors import InputError, check_choice
 from jaxepi.laplace.fit import Fit
 from jaxepi.laplace.inputs.surroundings import Traces
-from jaxepi.laplace.parameters import Bounds, Fixed, Floats, Layout, Tied, arrange
+from jaxepi.laplace.parameters import Bounds, Fixed, Layout, Tied, arrange
+from jaxepi.laplace.shapes import Shape, flatten
 from jaxepi.laplace.state_space import checks
 from jaxepi.laplace.state_space.data import Panel, as_arrays, panel_of
-from jaxepi.laplace.state_space.estimate import Settings, estimate
-from jaxepi.laplace.state_space.objective import Kernels
+from jaxepi.laplace.state_space.estimate import estimate
+from jaxepi.laplace.state_space.objective import Kernels, Settings
 from jaxepi.laplace.state_space.series import Series
-from jaxepi.laplace.state_space.shapes import Shape, flatten
 from jaxepi.laplace.state_space.traced import Functions, TracedStep
 
 _SMALLEST_CAPACITY = 256
@@ -59,13 +60,6 @@ class StateSpaceModel:
             raise InputError(
                 "A state-space model needs at least one random effect a step; without, use Model."
             )
-        self._traces = Traces[TracedStep]()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_traces"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _traces=Traces())
 
     def fit(
         self,
@@ -94,8 +88,7 @@ class StateSpaceModel:
         first Hessian. `hessian="differences"` differences the exact gradient: six digits, and less to
         compile.
         """
-        if hessian not in ("exact", "differences"):
-            raise unknown_name("kind of Hessian", hessian, ("exact", "differences"))
+        check_choice("kind of Hessian", hessian, ("exact", "differences"))
         panel = panel_of(data, lengths)
         count, steps = len(panel.lengths), jax.tree.leaves(panel.rows)[0].shape[1]
         parameters = arrange(
@@ -161,10 +154,14 @@ class StateSpaceModel:
 
     def _traced(self, layout: Layout, row: Any) -> TracedStep:
         functions = Functions(self.step, self.initial_state, self.prior)
-        return self._traces.get(
-            functions,
-            (layout, Shape.of(row), *(leaf.dtype for leaf in jax.tree.leaves(row))),
-            partial(TracedStep, functions, self._effect_shape, layout, row, self.name),
+        return (
+            vars(self)
+            .setdefault("_traces", Traces())
+            .get(
+                functions,
+                (layout, Shape.of(row), *(leaf.dtype for leaf in jax.tree.leaves(row))),
+                partial(TracedStep, functions, self._effect_shape, layout, row, self.name),
+            )
         )
 
 
@@ -173,8 +170,7 @@ _marginal = jax.jit(Series.marginal)
 
 def _free_scales(scale: Mapping[str, ArrayLike], layout: Layout, count: int) -> Floats:
     for name in scale:
-        if name not in layout.names:
-            raise unknown_name("parameter", name, layout.names)
+        check_choice("parameter", name, layout.names)
     parts = [
         np.broadcast_to(scale.get(name, 1.0), (count, *shape)).reshape(count, -1)
         for name, shape in zip(layout.names, layout.shapes, strict=True)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.batch.lanes import lane_loop
+from jaxepi.compiler.lanes import lane_loop
 from jaxepi.laplace.state_space.chunk import Chunk, roll_out
 from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, eliminate
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxepi.arrays import Floats, Indices
 from jaxepi.laplace.inputs.tracing import TooFewDerivatives
-from jaxepi.laplace.parameters import Floats, Indices
+from jaxepi.laplace.shapes import Shape
 from jaxepi.laplace.state_space.chunk import Chunk
 from jaxepi.laplace.state_space.kernels import Marginal
+from jaxepi.laplace.state_space.stage import FlatModel
 
 _USUAL_ITERATIONS = 10  # A warm start that needs more was too long a step of the parameters.
 _MOST_ITERATIONS = 200
@@ -24,6 +26,15 @@ class Kernels(NamedTuple):
     hessian_column: Callable[..., Any] | None  # None takes differences of the gradient instead.
     lanes: int
     capacity: int  # The time axis of the compiled programs.
+
+
+class Settings(NamedTuple):
+    kernels: Kernels
+    limits: dict[str, Any]
+    scale: Floats | None  # [series, free]
+    model: FlatModel
+    state_shape: Shape
+    effect_shape: Shape
 
 
 class SeriesObjective:

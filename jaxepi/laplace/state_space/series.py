@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.laplace.shapes import moving_leaves
 from jaxepi.laplace.state_space.chunk import Chunk
 from jaxepi.laplace.state_space.newton import FOUND, find_mode
 from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, eliminate
@@ -121,12 +122,7 @@ def _mode_jvp(values: Any, tangents: Any) -> tuple[Array, Array]:
     """Newton's step is zero at the mode, and its derivative there is the mode's own."""
     effects = _mode(*values)
     leaves, structure = jax.tree.flatten(values[:2])
-    # Leave out what does not move: a missing observation times a zero tangent would be NaN.
-    moving = {
-        position: tangent
-        for position, tangent in enumerate(jax.tree.leaves(tangents[:2]))
-        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-    }
+    moving = moving_leaves(tangents[:2])
 
     def newton_step(moved: dict[int, Array]) -> Array:
         series, theta = jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.batch import Program, fingerprint
+from jaxepi.compiler import Program, fingerprint
 from jaxepi.errors import InputError
 from jaxepi.laplace.inputs.indices import IndexCheck, has_indexing
 from jaxepi.laplace.inputs.tracing import explain_failure, naming_missing_derivatives
 from jaxepi.laplace.parameters import Layout
+from jaxepi.laplace.shapes import Shape, flatten
 from jaxepi.laplace.state_space import kernels
 from jaxepi.laplace.state_space.chunk import Chunk
-from jaxepi.laplace.state_space.shapes import Shape, flatten
 from jaxepi.laplace.state_space.stage import FlatModel
 
 

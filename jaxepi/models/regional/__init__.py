@@ -1,1 +1,3 @@
-"""The stochastic regional model: transmission, mobility, detection and hospital care."""
+"""The stochastic regional model. The `simulator` takes its `draws` for transmission, `movement` and the
+`hospital`, and `distance` compares a run with the counts.
+"""

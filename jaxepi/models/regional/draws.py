@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-LARGEST_COUNT = 2**31 - 2**8
+LARGEST_COUNT = 2**31 - 2**8  # Rounds to a float32 that still fits an int32.
 # Up to this mean, the probabilities beyond the last term add up to less than 3e-7.
 _SMALL_MEAN = 5.0
 _TERMS = 19
-_POISSON_TRIALS = 2**30
+_POISSON_TRIALS = 2**30  # The variance is then too low by a billionth of the mean, relatively.
 # Least-squares fits, lowest power first: log(1 + x) / x on [0, 1], and z / (2u - 1) in w = -log(4u(1 - u)).
 _LOG1P_OVER_X = (0.9998889, -0.49770269, 0.31687648, -0.19223551, 0.084195566, -0.017876759)
 _QUANTILE_NUMERATOR = (1.2533104, 0.42327866, 0.075646107, 0.0078627066)
@@ -59,6 +59,7 @@ class Dice:
 
 
 def _salt(index: ArrayLike, purpose: int) -> Array:
+    """Any distinct purposes would do. Ours are the halves of 2^64 over the golden ratio, as in SplitMix64."""
     return _scramble(jnp.asarray(index).astype(jnp.uint32) + np.uint32(purpose))
 
 
@@ -87,7 +88,9 @@ def _binomial(u: Array, n: Array, p: Array) -> Array:
     mean, odds, pq = trials * p, p / q, p * q
     exact = _add_up(u, lambda k: (trials + 1) * odds * (1 / (k + 1)) - odds)
 
-    # The normal expansion of the inverse incomplete beta function, to the term in 1 / variance.
+    # P(X < k) is an incomplete beta function, smooth in k. These are the exact coefficients of its inverse in
+    # k, expanded about the normal quantile. As p falls they become the Poisson's: z (z^2 + 2) / 72, and so
+    # on.
     z = _normal_quantile(u)
     z2, sd = z * z, jnp.sqrt(mean * q)
     third = (q - p) * (2 + pq) * (z2 * (3 * z2 + 7) - 16) * (1 / 1620)
@@ -114,7 +117,7 @@ def hypergeometric(u: Array, marked: Array, total: Array, taken: Array) -> Array
     size = jnp.maximum(total, 1).astype(jnp.float32)
     exact = _add_up(u, lambda k: (a - k) * (b - k) / ((rest + (k + 1)) * (k + 1)))
 
-    # Cornish and Fisher's expansion, with Sheppard's corrections for rounding.
+    # Cornish and Fisher's expansion, from the cumulants k2 to k4, with Sheppard's corrections 1/12 and 1/120.
     p, f = a / size, b / size
     mean, pq, fg = a * f, p * (1 - p), f * (1 - f)
     k2 = size * pq * fg * size / (size - 1)

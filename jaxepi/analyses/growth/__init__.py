@@ -1,0 +1,1 @@
+"""`jaxepi.growth`, and in `covariates` the tables of its regression."""

@@ -1,0 +1,118 @@
+"""`jaxepi.calibrate`: the regional model fitted by ABC-SMC, and its forecast."""
+
+import math
+import os
+from itertools import pairwise
+from time import monotonic
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi import abc_smc
+from jaxepi.analyses.regional import posterior_tables
+from jaxepi.analyses.regional.runs import Stretch, check_memory, daily_counts
+from jaxepi.analyses.regional.stages import ABC_KEYS, SAMPLER_KEYS, make_stages
+from jaxepi.analyses.regional.study import OBSERVABLE, Study, read_study
+from jaxepi.analyses.regional.summaries import Rows, regional_result, summarise
+from jaxepi.analyses.shared.result import Result
+from jaxepi.batch import Pool, workers
+from jaxepi.entries import as_number, as_whole
+
+MOST_FORECAST_DAYS = 366
+
+
+def calibrate(
+    config: Any,
+    *,
+    particles: int | None = None,
+    rounds: int | None = None,
+    max_simulations: int | None = None,
+    max_seconds: float | None = None,
+    forecast: int = 21,
+    checkpoint: str | os.PathLike[str] | None = None,
+    data: Any = None,
+    through: Any = None,
+    place: Any = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Fit R by region and period to the counts in `config`: a TOML file, a dict of that form, or "example".
+
+    The first four options replace those of its [abc] table. `forecast` is in days. `checkpoint` is a folder
+    from which the same call resumes. The tables are `posterior`, `forecast`, `daily`, `detection`, `rounds`,
+    `convergence`, `particles` and `places`.
+    """
+    forecast = as_whole("forecast", forecast, 0, MOST_FORECAST_DAYS)
+    level = as_number("level", level, 0.01, 0.999)
+    study = read_study(config, data=data, through=through, forecast=forecast, fitting=True)
+    abc, seed, rows = study.config.section("abc", ABC_KEYS), study.seed(seed), Rows(study.regions, place)
+    chosen = {
+        "particles": particles,
+        "rounds": rounds,
+        "max_simulations": max_simulations,
+        "max_seconds": max_seconds,
+    }
+    options = {key: abc.get(key) for key in SAMPLER_KEYS if key in abc}
+    options |= {key: value for key, value in chosen.items() if value is not None}
+    settings = abc_smc.Options(**options, seed=seed)
+    check_memory(study, settings.particles, "particles")
+    stages, first_days = make_stages(study, abc)
+
+    deadline = monotonic() + (math.inf if settings.max_seconds is None else settings.max_seconds)
+    posterior = abc_smc.fit_stages(
+        stages, checkpoint=checkpoint, scheduler=scheduler, progress=progress, **vars(settings)
+    )
+
+    with workers(scheduler, deadline) as pool:
+        daily = _daily(study, rows, posterior, first_days, level, seed, pool)
+    tables = {
+        "posterior": posterior_tables.estimates(study, rows, posterior, level),
+        "forecast": _forecast(study, rows, daily),
+        "daily": daily,
+        "detection": posterior_tables.detection(study, posterior, level),
+        "rounds": posterior_tables.rounds(study, posterior, first_days),
+        "convergence": posterior_tables.convergence(study, rows, posterior),
+        "particles": posterior_tables.particles(study, rows, posterior),
+    }
+    study.files.notes += posterior_tables.remarks(posterior)
+    record = vars(settings) | {"forecast": forecast, "through": through, "place": place, "level": level}
+    return regional_result("calibrate", study, rows, tables, record, seed)
+
+
+def _daily(
+    study: Study,
+    rows: Rows,
+    posterior: abc_smc.Posterior,
+    first_days: list[int],
+    level: float,
+    seed: int,
+    pool: Pool,
+) -> pd.DataFrame:
+    """Repeats each particle's own epidemic from its seeds, now with beds, and carries it on with new ones."""
+    days, runs = len(study.dates), len(posterior.weights)
+    fresh = np.random.default_rng([0, seed]).integers(2**32, size=(runs, 2), dtype=np.uint32)
+    spans = pairwise([*first_days, days, len(study.timeline)])
+    stretches = [Stretch(*span, seeds) for span, seeds in zip(spans, [*posterior.seeds, fresh], strict=True)]
+    blocks = daily_counts(
+        study, study.unknowns.parameters(posterior.params, runs), stretches, OBSERVABLE, pool
+    )
+    summaries = [
+        {name: summarise(rows.of(block[name]), posterior.weights, level) for name in OBSERVABLE}
+        for block in blocks
+    ]
+    observed = np.full((len(rows.places), len(OBSERVABLE), len(study.timeline)), np.nan)
+    for name, counts in study.observed.items():
+        shown = rows.of(counts).T if counts.shape[1] > 1 else counts.T
+        observed[-len(shown) :, OBSERVABLE.index(name), :days] = shown
+    return rows.daily(study.timeline, summaries).assign(observed=observed.ravel())
+
+
+def _forecast(study: Study, rows: Rows, daily: pd.DataFrame) -> pd.DataFrame:
+    """The counts on the last day of each week ahead."""
+    ahead = (daily["date"] - study.dates[-1]).dt.days
+    table = daily[(ahead > 0) & (ahead % 7 == 0)].drop(columns="observed")
+    table.insert(len(rows.places.columns) + 1, "weeks_ahead", ahead[table.index] // 7)
+    return table

@@ -1,0 +1,1 @@
+"""`jaxepi.rt` and `jaxepi.mortality`."""

@@ -1,0 +1,218 @@
+"""Interprets a traced JAX function on arrays of graph nodes."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+from numpy.typing import NDArray
+
+from jaxepi.compiler.lanes.graph import FLOAT, Graph, TooLarge
+
+Nodes = NDArray[np.int_]
+
+_LARGEST_ARRAY = 20_000
+_INLINED = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_ELEMENTWISE = frozenset(
+    """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
+    digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
+    logistic lt max min mul ne neg not or polygamma pow rem round rsqrt sign sin sinh sqrt square sub tan tanh
+    xor""".split()  # noqa: SIM905
+)
+# Comparisons of constants decide masks such as jnp.eye's, which must be known for their zeros to be skipped.
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "and": np.bitwise_and,
+    "convert_element_type": lambda a: a,
+    "eq": np.equal,
+    "exp": np.exp,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "le": np.less_equal,
+    "log": np.log,
+    "lt": np.less,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "sub": np.subtract,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """An operation that cannot be unrolled. It runs whole, under vmap."""
+
+    equation: Any
+
+
+def _broadcast(a: Nodes, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Nodes:
+    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(a: Nodes, *, start_indices: Any, limit_indices: Any, strides: Any) -> Nodes:
+    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
+
+
+def _pad(a: Nodes, filler: Nodes, *, padding_config: Any) -> Nodes:
+    for axis, (low, high, interior) in enumerate(padding_config):
+        size = a.shape[axis]
+        places = low + np.arange(size) * (interior + 1)
+        total = low + high + size + max(size - 1, 0) * interior
+        kept = (places >= 0) & (places < total)
+        padded = np.full((total, *np.delete(a.shape, axis)), filler)
+        padded[places[kept]] = np.moveaxis(a, axis, 0)[kept]
+        a = np.moveaxis(padded, 0, axis)
+    return a
+
+
+_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "copy": lambda a, **_: a,
+    "pad": _pad,
+    "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(
+        new_sizes
+    ),
+    "rev": lambda a, dimensions: np.flip(a, dimensions),
+    "slice": _slice,
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "stop_gradient": lambda a: a,
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
+}
+
+
+def elementwise(function: Callable[..., int], *arrays: Any) -> Nodes:
+    each = np.broadcast(*arrays)
+    return np.array([function(*map(int, items)) for items in each], dtype=int).reshape(each.shape)
+
+
+class Unroller:
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self._arithmetic: dict[str, Callable[..., int]] = {
+            "add": graph.add,
+            "add_any": graph.add,
+            "div": graph.divide,
+            "mul": graph.mul,
+            "neg": lambda a: graph.scale(-1.0, a),
+            "square": lambda a: graph.mul(a, a),
+            "sub": lambda a, b: graph.add(a, graph.scale(-1.0, b)),
+        }
+
+    def variables(self, shape: tuple[int, ...], dtype: Any) -> Nodes:
+        return np.array([self.graph.variable(dtype) for _ in range(math.prod(shape))], dtype=int).reshape(
+            shape
+        )
+
+    def constants(self, values: Any, dtype: Any) -> Nodes:
+        if isinstance(values, jax.core.Tracer) or np.size(values) > _LARGEST_ARRAY:
+            raise TooLarge
+        values = np.asarray(values, dtype)
+        return np.array([self.graph.constant(v, dtype) for v in values.flat], dtype=int).reshape(values.shape)
+
+    def run(self, traced: Any, args: Sequence[Nodes]) -> list[Nodes]:
+        jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+        known = dict(zip(jaxpr.invars, args, strict=True))
+        known.update(
+            {v: self.constants(c, v.aval.dtype) for v, c in zip(jaxpr.constvars, consts, strict=True)}
+        )
+
+        def read(atom: Any) -> Nodes:
+            dtype = atom.aval.dtype
+            return self.constants(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            if any(
+                v.aval.size > _LARGEST_ARRAY or not isinstance(v.aval.dtype, np.dtype)
+                for v in equation.outvars
+            ):
+                raise TooLarge
+            results = self._apply(equation, [read(atom) for atom in equation.invars])
+            results = results if equation.primitive.multiple_results else [results]
+            known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, equation: Any, args: list[Nodes]) -> Any:
+        name, params, graph = equation.primitive.name, equation.params, self.graph
+        if name in _INLINED:
+            return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name in _REARRANGEMENTS:
+            return _REARRANGEMENTS[name](*args, **params)
+        if name == "select_n":
+            return elementwise(graph.select, *args)
+        if name == "iota":
+            counted = np.indices(params["shape"])[params["dimension"]]
+            return self.constants(counted, params["dtype"])
+        if all(atom.aval.dtype == FLOAT for atom in (*equation.invars, *equation.outvars)):
+            if name in self._arithmetic:
+                return elementwise(self._arithmetic[name], *args)
+            if name == "integer_pow":
+                return elementwise(lambda a: graph.power(a, params["y"]), *args)
+            if name == "reduce_sum":
+                return self._sum(args[0], params["axes"])
+            if name == "dot_general":
+                return self._contract(args[0], args[1], *params["dimension_numbers"])
+        if name in _ELEMENTWISE:
+            return elementwise(functools.partial(self._primitive, equation), *args)
+        if name in ("gather", "dynamic_slice") and (picked := self._pick(equation, args)) is not None:
+            return picked
+        call = graph.node("call", [int(number) for array in args for number in array.flat], Call(equation))
+        results = [
+            np.array(
+                [graph.node("part", (call,), (i, at), v.aval.dtype) for at in np.ndindex(v.aval.shape)], int
+            ).reshape(v.aval.shape)
+            for i, v in enumerate(equation.outvars)
+        ]
+        return results if equation.primitive.multiple_results else results[0]
+
+    def _primitive(self, equation: Any, *args: int) -> int:
+        name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
+        values = [self.graph.value(number) for number in args]
+        if name in _FOLDED and None not in values:
+            with np.errstate(all="ignore"):
+                return self.graph.constant(_FOLDED[name](*map(np.asarray, values)).astype(dtype), dtype)
+        if name == "convert_element_type" and self.graph.nodes[args[0]].dtype == dtype:
+            return args[0]
+        return self.graph.node(equation.primitive, args, tuple(equation.params.items()), dtype)
+
+    def _sum(self, a: Nodes, axes: Sequence[int]) -> Nodes:
+        a = np.moveaxis(a, tuple(axes), range(len(axes)))
+        kept = a.shape[len(axes) :]
+        total = np.full(kept, self.graph.constant(0.0))
+        for term in a.reshape(math.prod(a.shape[: len(axes)]), *kept):
+            total = elementwise(self.graph.add, total, term)
+        return total
+
+    def _contract(self, a: Nodes, b: Nodes, summed: Any, shared: Any) -> Nodes:
+        leading = len(summed[0]) + len(shared[0])
+        a = np.moveaxis(a, (*summed[0], *shared[0]), range(leading))
+        b = np.moveaxis(b, (*summed[1], *shared[1]), range(leading))
+        own_a, own_b = a.ndim - leading, b.ndim - leading
+        a = a.reshape(a.shape + (1,) * own_b)
+        b = b.reshape(b.shape[:leading] + (1,) * own_a + b.shape[leading:])
+        if np.broadcast(a, b).size > 10 * _LARGEST_ARRAY:
+            raise TooLarge
+        return self._sum(elementwise(self.graph.mul, a, b), range(len(summed[0])))
+
+    def _pick(self, equation: Any, args: list[Nodes]) -> Nodes | None:
+        """Indexing by constants, done on the node numbers themselves."""
+        indices = []
+        for atom, array in zip(equation.invars[1:], args[1:], strict=True):
+            values = [self.graph.value(int(number)) for number in array.flat]
+            if None in values:
+                return None
+            indices.append(np.array(values, atom.aval.dtype).reshape(array.shape))
+        if equation.params.get("fill_value") is not None:
+            return None
+        with jax.ensure_compile_time_eval():
+            picked = np.asarray(equation.primitive.bind(np.array(args[0]), *indices, **equation.params))
+        return picked if (picked >= 0).all() else None

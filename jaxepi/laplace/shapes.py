@@ -1,0 +1,46 @@
+"""Between the user's pytrees and the kernels' flat vectors."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.arrays import split
+
+
+class Shape(NamedTuple):
+    """A pytree's structure and its leaves' shapes."""
+
+    structure: Any
+    leaves: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Shape":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.leaves))
+
+    def split(self, flat: Any) -> Any:
+        """The pytree in an array [..., size]."""
+        return jax.tree.unflatten(self.structure, split(flat, self.leaves))
+
+    def __str__(self) -> str:
+        return str(jax.tree.unflatten(self.structure, [f"shape {shape}" for shape in self.leaves]))
+
+
+def flatten(tree: Any) -> Any:
+    """The elements of all the arrays as one vector, in JAX only if some are being traced."""
+    leaves = jax.tree.leaves(tree)
+    module: Any = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
+    return module.concatenate([np.zeros(0), *(module.asarray(leaf, float).ravel() for leaf in leaves)])
+
+
+def moving_leaves(tangents: Any) -> dict[int, Any]:
+    """By position, those that are really perturbed: a zero times the slope at a missing value is NaN."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {i: leaf for i, leaf in leaves if not isinstance(leaf, jax.custom_derivatives.SymbolicZero)}

@@ -1,0 +1,3 @@
+"""`integrate` takes `runge_kutta` steps with error control, `outcomes` reads them, and `adjoint`
+differentiates them. `fixed_steps` is the same for optimisers, and `reproduction` gives R0 and Rt.
+"""

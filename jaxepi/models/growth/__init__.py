@@ -1,0 +1,1 @@
+"""Growth from deaths. `methods` fits the `convolution` model or a `spline`; `regression` compares places."""

@@ -1,0 +1,3 @@
+"""Rt and deaths per case, by two methods under the same `settings`. `smooth` fits the state-space `model` and
+makes a `forecast`; `cori` pools a window of days.
+"""

@@ -1,0 +1,159 @@
+"""The one policy for falling totals, frozen runs and backlogs in new counts.
+
+Arrays are [place, day]. `new` is NaN where nothing was reported, and `span` is the number of days,
+ending on that one, that a report covers. Every step keeps each place's final total.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxepi.arrays import Floats, previous_day
+from jaxepi.models.series.gaps import next_day, trailing_sum
+
+CHANGES = ("retracted", "frozen_days", "backlog", "opening")
+
+_NEARBY = np.r_[-7:0, 1:8]
+_WEEKS = (0, 7, 14, 21, 28)
+_FROZEN_DAYS, _FROZEN_EXPECTED = 7, 20.0
+_IDLE_EXPECTED = 5.0
+_BACKLOG_RATIO, _BACKLOG_SMALLEST, _BACKLOG_NEIGHBOURS = 4.0, 20.0, 3
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """Reports that are never negative, and for each place what was changed."""
+
+    new: Floats
+    span: NDArray[np.int64]
+    changes: dict[str, NDArray]
+
+
+def clean_counts(new: Floats, span: NDArray, *, clean: bool = True, idle_days: bool = False) -> Cleaned:
+    """Apply the policy. With `clean=False` nothing moves, and a negative report counts as missing.
+
+    `idle_days` also takes shorter runs of implausible zeros, such as weekends, as gaps. It is for
+    models that score each report by itself.
+    """
+    new, span = np.array(new, dtype=float), np.array(span, dtype=np.int64)
+    changes = {name: np.zeros(len(new)) for name in CHANGES}
+    if clean:
+        changes["retracted"] = np.where(new < 0, -new, 0.0).sum(axis=1)
+        _cancel_falls(new)
+        changes["opening"] = _set_aside_opening_totals(new)
+        changes["frozen_days"] = _reopen_frozen_runs(new, span, idle_days).astype(float)
+        changes["backlog"] = _spread_backlogs(new, span)
+    new[new < 0] = np.nan
+    span[np.isnan(new)] = 0
+    return Cleaned(new, span, changes)
+
+
+def _cancel_falls(new: Floats) -> None:
+    """Take each fall off the largest report within a week, or else off all earlier ones in proportion."""
+    days = np.arange(new.shape[1])
+    rows = np.flatnonzero((new < 0).any(axis=1))
+    while rows.size:
+        day = (new[rows] < 0).argmax(axis=1)
+        fall = -new[rows, day]
+        new[rows, day] = np.nan
+        nearby = np.nan_to_num(_nearby(new, rows, day))
+        fits = nearby.max(axis=1) >= fall
+        new[rows[fits], day[fits] + _NEARBY[nearby[fits].argmax(axis=1)]] -= fall[fits]
+
+        others, fall = rows[~fits], fall[~fits]
+        positive = np.where(new[others] > 0, new[others], 0.0)
+        earlier = positive * (days < day[~fits, None])
+        source = np.where((earlier.sum(axis=1) >= fall)[:, None], earlier, positive)
+        new[others] -= _share(np.minimum(fall, source.sum(axis=1)), source)
+        rows = rows[(new[rows] < 0).any(axis=1)]
+
+
+def _set_aside_opening_totals(new: Floats) -> Floats:
+    """A first report that dwarfs the week after it is the total of days before the series."""
+    rows, day = np.arange(len(new)), (~np.isnan(new)).argmax(axis=1)
+    first, after = np.nan_to_num(new[rows, day]), np.nansum(_nearby(new, rows, day), axis=1)
+    is_opening = (first >= _BACKLOG_SMALLEST) & (after > 0) & (first > _BACKLOG_RATIO * after)
+    is_opening &= day + 7 < new.shape[1]
+    new[rows[is_opening], day[is_opening]] = np.nan
+    return first * is_opening
+
+
+def _reopen_frozen_runs(new: Floats, span: NDArray, idle_days: bool) -> NDArray[np.int64]:
+    """Turn implausible runs of zeros into gaps, and return the number of days in them."""
+    days = new.shape[1]
+    rises = new > 0
+    before = previous_day(rises)
+    # A run starts the day after a rise and ends the day before the next one, or with the series.
+    rows, start = np.nonzero(rises[:, :-1] & ~rises[:, 1:])
+    end = next_day(rises)[rows, start + 1]
+    zero_days = np.cumsum(np.where(new == 0, span, 0), axis=1)
+    length = zero_days[rows, end - 1] - zero_days[rows, start]
+
+    # The pace is last week's, unless the weeks before were quieter: the end of a burst is not a freeze.
+    weekly = trailing_sum(np.nan_to_num(new), 7)
+    weeks = np.array([np.where(start >= back, weekly[rows, (start - back).clip(0)], 0) for back in _WEEKS])
+    pace = np.minimum(weeks[0], np.maximum(weeks[1], weeks[1:].mean(axis=0))) / 7
+    long = length >= _FROZEN_DAYS
+    # After a long run, a report of ordinary size has not caught up, and the run stays missing.
+    following = new[rows, np.minimum(end, days - 1)]
+    covers = (end < days) & (~long | (following >= pace * np.sqrt(length)))
+    # Without a catching up the epidemic may simply have faded, so only the run's first week is evidence.
+    expected = pace * np.where(covers, length, _FROZEN_DAYS)
+    frozen = long & (expected >= _FROZEN_EXPECTED) & (pace >= 1)
+    if idle_days:
+        frozen |= ~long & (pace * length >= _IDLE_EXPECTED)
+    rows, start, end, covers = (values[frozen] for values in (rows, start, end, covers))
+
+    marked = np.zeros_like(rises)
+    marked[rows, start] = True
+    reopened = np.take_along_axis(marked, np.maximum(before, 0), axis=1) & (before >= 0) & (new == 0)
+    new[reopened] = np.nan
+    rows, start, end = rows[covers], start[covers], end[covers]
+    span[rows, end] = end - start
+    frozen_days = np.where(reopened, span, 0).sum(axis=1)
+    span[reopened] = 0
+    return frozen_days
+
+
+def _spread_backlogs(new: Floats, span: NDArray) -> Floats:
+    """Move the excess of each towering report onto earlier ones in proportion, and return its size."""
+    rate = new / np.maximum(span, 1)
+    yesterday = np.nan_to_num(np.roll(rate, 1, axis=1))
+    rows, day = np.nonzero((new >= _BACKLOG_SMALLEST) & (rate > _BACKLOG_RATIO * yesterday))
+    nearby = _nearby(rate, rows, day)
+    # Backlogs are often released on one weekday, so where other days report too, its twins excuse nothing.
+    reports_daily = (nearby > 0).sum(axis=1) >= 0.8 * (~np.isnan(nearby)).sum(axis=1)
+    nearby[np.ix_(reports_daily, np.abs(_NEARBY) == 7)] = np.nan
+    reports = (~np.isnan(nearby)).sum(axis=1)
+    nearby = np.nan_to_num(nearby)
+    usual = nearby.sum(axis=1) / np.maximum(reports, 1) * span[rows, day]
+    excess = np.floor(new[rows, day] - usual)
+    earlier_total = np.nancumsum(new, axis=1)[rows, day] - new[rows, day]
+    is_backlog = (
+        (reports >= _BACKLOG_NEIGHBOURS)
+        & (rate[rows, day] > _BACKLOG_RATIO * nearby.max(axis=1, initial=0.0))
+        & (excess >= _BACKLOG_SMALLEST)
+        & (excess <= earlier_total)  # More than all that went before is an outbreak.
+    )
+    rows, day, excess = rows[is_backlog], day[is_backlog], excess[is_backlog]
+    new[rows, day] -= excess
+    earlier = np.nan_to_num(new[rows]) * (np.arange(new.shape[1]) < day[:, None])
+    np.add.at(new, rows, _share(excess, earlier))
+    return np.bincount(rows, weights=excess, minlength=len(new)).astype(float)
+
+
+def _nearby(values: Floats, rows: NDArray, day: NDArray) -> Floats:
+    """The week either side of each (row, day); NaN beyond the series."""
+    columns = day[:, None] + _NEARBY
+    inside = (columns >= 0) & (columns < values.shape[1])
+    return np.where(inside, values[rows[:, None], np.where(inside, columns, 0)], np.nan)
+
+
+def _share(amount: Floats, weights: Floats) -> Floats:
+    """Split each row's amount in proportion to its weights; whole counts stay whole."""
+    running = np.cumsum(weights, axis=1)
+    total = running[:, -1:]
+    running = running * (amount[:, None] / np.where(total > 0, total, 1.0))
+    whole = (amount % 1 == 0) & (weights % 1 == 0).all(axis=1)
+    return np.diff(np.where(whole[:, None], np.floor(running + 0.5), running), axis=1, prepend=0.0)

@@ -1,0 +1,93 @@
+"""Serial intervals and delays as daily weights, and the convolution that uses them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainc
+
+from jaxepi.arrays import Floats
+from jaxepi.errors import InputError
+
+_SUM_TOLERANCE = 0.01  # EpiEstim's, which lets through published weights that were rounded
+_NODES_A_SIDE = 5
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Weights [lag] from lag 0. An uncertain interval also has `variants` [variant, lag] with `shares`."""
+
+    weights: Floats
+    variants: Floats
+    shares: Floats
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ np.arange(len(self.weights)))
+
+    @property
+    def uncertain(self) -> bool:
+        return len(self.shares) > 1
+
+
+def gamma_weights(mean: float, sd: float, days: int) -> Floats:
+    """Weights for lags 0 to days - 1: one day plus a gamma delay, discretised as in Cori et al. (2013)."""
+    shape, scale = ((mean - 1) / sd) ** 2, sd**2 / (mean - 1)
+    lag = np.arange(-2.0, days).clip(0)
+    integrated_cdf = lag * gammainc(shape, lag / scale) - shape * scale * gammainc(shape + 1, lag / scale)
+    return np.diff(integrated_cdf, 2).clip(0)
+
+
+def from_moments(
+    mean: float, sd: float, days: int, *, mean_se: float = 0.0, sd_se: float = 0.0, name: str = "interval"
+) -> Interval:
+    """An interval from its mean and SD, which are normal if they have standard errors."""
+    if not 1 < mean <= 365:
+        raise InputError(f"The mean {name} must be more than 1 day, and at most 365; it is {mean:g}.")
+    if not 0 < sd <= 365:
+        raise InputError(f"The SD of the {name} must be more than 0 days, and at most 365; it is {sd:g}.")
+    if not (0 <= mean_se < np.inf and 0 <= sd_se < np.inf):
+        raise InputError(f"The standard errors of the {name} must be finite and not negative.")
+    lags = max(days, int(mean + 10 * sd) + 2)
+    means, mean_shares = _normal_nodes(mean, mean_se, above=1.0)
+    sds, sd_shares = _normal_nodes(sd, sd_se, above=0.0)
+    variants = np.array([gamma_weights(m, s, lags) for m in means for s in sds])
+    return Interval(gamma_weights(mean, sd, lags), variants, np.outer(mean_shares, sd_shares).ravel())
+
+
+def from_weights(weights: Sequence[float], *, name: str = "interval") -> Interval:
+    """An interval from the weights of lags 0, 1, 2, ..., which are used as given."""
+    try:
+        given = np.asarray(weights, dtype=float)
+    except (TypeError, ValueError):
+        given = np.array(np.nan)
+    if given.ndim != 1 or not np.isfinite(given).all():
+        raise InputError(f"The weights of the {name} must be one list of numbers, for day 0, 1, 2, ...")
+    if (given < 0).any():
+        day = int(np.argmax(given < 0))
+        raise InputError(f"The weights of the {name} must not be negative; day {day} has {given[day]:g}.")
+    if abs(given.sum() - 1) > _SUM_TOLERANCE:
+        raise InputError(f"The weights of the {name} must sum to 1; they sum to {given.sum():g}.")
+    if given[0] != 0:
+        raise InputError(
+            f"The first weight of the {name} is for day 0 and must be 0; it is {given[0]:g}. "
+            "If your list starts at day 1, put a 0 in front."
+        )
+    if not given[2:].any():
+        raise InputError(f"The mean {name} must be more than 1 day; these weights put everything on day 1.")
+    return Interval(given, given[None], np.ones(1))
+
+
+def lag_matrix(weights: Floats, days: int) -> Floats:
+    """The matrix for which `(counts @ matrix)[t]` is the sum over i of weights[i] counts[t - i]."""
+    padded = np.zeros(2 * days - 1)
+    padded[days - 1 : days - 1 + len(weights)] = weights[:days]
+    return np.ascontiguousarray(np.lib.stride_tricks.sliding_window_view(padded, days)[::-1])
+
+
+def _normal_nodes(mean: float, se: float, *, above: float) -> tuple[Floats, Floats]:
+    """Quadrature for a normal, without the impossible values."""
+    nodes, shares = np.polynomial.hermite_e.hermegauss(_NODES_A_SIDE if se > 0 else 1)
+    values = mean + se * nodes
+    possible = values > above
+    return values[possible], shares[possible] / shares[possible].sum()

@@ -1,0 +1,88 @@
+"""Narrows counts to the places and days that were asked for, and says what is left."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.errors import InputError
+from jaxepi.tables.cells.dates import day_text, one_day
+from jaxepi.tables.counts import Counts
+from jaxepi.tables.places.names import PlaceFinder
+
+EXTENT_LINES = ("Places:", "Dates:")
+_MOST_LISTED = 5
+
+
+def select(
+    counts: Counts, through: Any, names: Sequence[str], aside: Sequence[str] = ()
+) -> tuple[Counts, list[str]]:
+    """Rows that `aside` names are not places: they stay only if a name asks for nothing else."""
+    is_place = np.array([not name for name in aside] or [True] * len(counts.labels))
+    wanted, chosen, notes = np.full(len(is_place), not names), is_place & (not names), []
+    for name, found in zip(names, map(PlaceFinder(counts.places).rows, names) if names else (), strict=True):
+        rows = np.array(sorted(found))
+        wanted[rows] = True
+        rows = rows[is_place[rows]] if is_place[rows].any() else rows
+        chosen[rows] = True
+        if len(rows) > 1:
+            notes.append(f"'{name}' stands for {len(rows):,} places.")
+    last = (
+        len(counts.dates)
+        if through is None
+        else int(counts.dates.searchsorted(pd.Timestamp(day_text(one_day(through, "--through"))), "right"))
+    )
+    reported = np.any([stream.span[:, :last] > 0 for stream in counts.streams.values()], axis=0)
+    active = reported.any(axis=1)
+    if left := [aside[row] for row in np.flatnonzero(wanted & ~chosen & active).tolist()]:
+        tally = Counter(re.sub(r"(?i)^(out of) .*", r"\1 ...", name) for name in left)
+        listed = ", ".join(f"{name} ({count})" for name, count in tally.most_common(_MOST_LISTED))
+        notes.append(f"Set aside as not places: {listed}{', ...' * (len(tally) > _MOST_LISTED)}.")
+    rows = np.flatnonzero(chosen & active)
+    if not len(rows):
+        raise InputError(_nothing_left(counts, chosen, through))
+    if silent := [counts.labels[row] for row in np.flatnonzero(chosen & ~active)]:
+        notes.append(f"Left out {len(silent):,} place(s) with no report in these dates: {_some(silent)}.")
+    days = slice(int(np.flatnonzero(reported.any(axis=0))[-1]) + 1)
+    streams: dict[str, Any] = {name: stream.take(rows, days) for name, stream in counts.streams.items()}
+    narrowed = replace(
+        counts,
+        places=counts.places.iloc[rows].reset_index(drop=True),
+        labels=[counts.labels[row] for row in rows],
+        dates=counts.dates[days],
+        population=None if counts.population is None else counts.population[rows],
+        **streams,
+    )
+    return narrowed, notes
+
+
+def extent_lines(counts: Counts) -> list[str]:
+    reported = counts.dates[
+        np.any([(stream.span > 0).any(axis=0) for stream in counts.streams.values()], axis=0)
+    ]
+    first, last = reported[0].date(), reported[-1].date()
+    periods = (last - first).days // counts.period_days + 1
+    pace, unit = ("daily", "day") if counts.period_days == 1 else ("weekly", "week")
+    places = f"{len(counts.labels):,}, by {', '.join(counts.places.columns)}: {_some(counts.labels, 3)}"
+    return [
+        f"Places: {'one series, with no place column' if counts.places.columns.empty else places}.",
+        f"Dates: {first} to {last}, {pace} ({periods:,} {unit}{'s' * (periods > 1)}).",
+    ]
+
+
+def _some(labels: Sequence[str], most: int = _MOST_LISTED) -> str:
+    return "; ".join(labels[:most]) + ("; and others" if len(labels) > most else "")
+
+
+def _nothing_left(counts: Counts, chosen: np.ndarray, through: Any) -> str:
+    if not chosen.any():
+        return f"No places are left: {_some(counts.labels)} are not places. Ask for one by name with --place."
+    reported = np.any([(stream.span[chosen] > 0).any(axis=0) for stream in counts.streams.values()], axis=0)
+    if not reported.any():
+        return "The selection is empty: those places have no counts."
+    first = counts.dates[np.argmax(reported)].date()
+    return f"The selection is empty: --through {str(through)[:10]} is before its first report, on {first}."

@@ -1,0 +1,1 @@
+"""Configurations: a `toml_file` is read, and a `section` of it checked."""

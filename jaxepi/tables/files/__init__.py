@@ -1,0 +1,1 @@
+"""Step 1, bytes: `sources` finds them, perhaps by a `download`, and `decoding` makes text UTF-8."""

@@ -1,0 +1,1 @@
+"""For every step: places' `names`, the `identity` of two spellings, and `joining` other tables to them."""

@@ -1,0 +1,153 @@
+"""Names for places, and finding a place by what a person calls it."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxepi.errors import InputError, unknown_name
+from jaxepi.tables.cells import vocabulary
+from jaxepi.tables.cells.vocabulary import fold
+
+ONLY_SERIES = "All"
+
+_US_STATES = (
+    "al alabama,ak alaska,az arizona,ar arkansas,ca california,co colorado,ct connecticut,de delaware,"
+    "dc district of columbia,fl florida,ga georgia,hi hawaii,id idaho,il illinois,in indiana,ia iowa,"
+    "ks kansas,ky kentucky,la louisiana,me maine,md maryland,ma massachusetts,mi michigan,mn minnesota,"
+    "ms mississippi,mo missouri,mt montana,ne nebraska,nv nevada,nh new hampshire,nj new jersey,"
+    "nm new mexico,ny new york,nc north carolina,nd north dakota,oh ohio,ok oklahoma,or oregon,"
+    "pa pennsylvania,pr puerto rico,ri rhode island,sc south carolina,sd south dakota,tn tennessee,tx texas,"
+    "ut utah,vt vermont,va virginia,wa washington,wv west virginia,wi wisconsin,wy wyoming"
+)
+_STATE_NAMES = {entry[:2]: entry[3:] for entry in _US_STATES.split(",")}
+
+
+def texts(places: pd.DataFrame, column: str) -> list[str]:
+    return ["" if value is None or value != value else str(value) for value in places[column].tolist()]
+
+
+def name_columns(places: pd.DataFrame) -> list[str]:
+    """The columns that hold names and not codes, smallest kind of place first."""
+    names = [
+        c for c in places.columns if not vocabulary.names_codes(c) and not _mostly_codes(texts(places, c))
+    ]
+    names = [column for column in names if any(texts(places, column))]
+    # Some publishers fill a level that does not apply with X.
+    filled = [column for column in names if set(texts(places, column)) - {"X", ""}]
+    proper = [column for column in filled if "type" not in vocabulary.words(column)]
+    return sorted(proper or filled or names, key=vocabulary.place_level)
+
+
+def _mostly_codes(cells: list[str]) -> bool:
+    filled = [cell for cell in cells[:: max(1, len(cells) // 200)] if cell] or [
+        cell for cell in cells if cell
+    ]
+    return 2 * sum(" " not in cell and bool(re.search(r"^\d|\d{4}", cell)) for cell in filled) > len(filled)
+
+
+def fips_column(places: pd.DataFrame) -> str | None:
+    """The column of county FIPS codes, if there is one."""
+    for column in places.columns:
+        if vocabulary.names_fips(column) and any(len(code) == 5 for code in texts(places, column)):
+            return str(column)
+    return None
+
+
+def place_labels(places: pd.DataFrame) -> list[str]:
+    """A distinct display name for each row of identifying columns, such as "Cook, Illinois"."""
+    if places.columns.empty:
+        return [ONLY_SERIES] * len(places)
+    columns = {column: texts(places, column) for column in places.columns}
+    everything = [list(dict.fromkeys(filter(None, row))) for row in zip(*columns.values(), strict=True)]
+    named = [columns[column] for column in name_columns(places)]
+    names = [[text for column in named if (text := column[row])][:2] for row in range(len(places))]
+    labels = [
+        ", ".join(parts or rest[:1]) or "(no name)" for parts, rest in zip(names, everything, strict=True)
+    ]
+    uses = Counter(labels)
+    for row, label in enumerate(labels):
+        if uses[label] > 1 and (rest := [text for text in everything[row] if text not in names[row]]):
+            labels[row] = f"{label} ({', '.join(rest)})"
+    return labels
+
+
+def match_key(text: str, column: str = "") -> str:
+    """Equal for "Cook County" and "cook", "01001" and "1001", and, of a state, "IL" and "Illinois"."""
+    key = fold(re.sub(r"^(\d+)\.0+$", r"\1", text))
+    if key.isdigit():
+        return key.lstrip("0") or "0"
+    if key in _STATE_NAMES and "state" in vocabulary.words(column):
+        return _STATE_NAMES[key]
+    return re.sub(r"(?<=.) (county|parish|borough|census area|municipio)$", "", key) or text
+
+
+def select_places(places: pd.DataFrame, names: str | Iterable[str]) -> NDArray[np.intp]:
+    """The rows that these names stand for, in the table's order."""
+    finder = PlaceFinder(places)
+    rows = [
+        row for name in ([names] if isinstance(names, str | int) else names) for row in finder.rows(str(name))
+    ]
+    return np.unique(np.array(rows, dtype=np.intp))
+
+
+class PlaceFinder:
+    """Finds places by a label, a name or code, several of these between commas, or `column=value`.
+
+    A bare name gives every place that has it; where a state and a county share it, the state.
+    """
+
+    def __init__(self, places: pd.DataFrame) -> None:
+        self._places = places
+        self._labels = place_labels(places)
+        self._by_label = defaultdict(set)
+        for row, label in enumerate(self._labels):
+            self._by_label[label].add(row)
+            self._by_label[fold(label) or label].add(row)
+        named = name_columns(places)
+        codes = sorted(
+            (column for column in places if column not in named), key=lambda c: not vocabulary.names_fips(c)
+        )
+        self._by_value: dict[str, dict[str, set[int]]] = {
+            c: defaultdict(set) for c in [*reversed(named), *codes]
+        }
+        for column, rows in self._by_value.items():
+            for row, text in enumerate(texts(places, column)):
+                rows[match_key(text, column)].add(row)
+            rows.pop("", None)
+
+    def rows(self, name: str) -> set[int]:
+        name = unicodedata.normalize("NFC", name).strip()
+        if found := self._by_label.get(name) or self._by_label.get(fold(name)) or self._by_values(name):
+            return found
+        if self._places.columns.empty:
+            raise InputError(f"Cannot select '{name}': the input is one series, with no place column.")
+        bare = (
+            []
+            if "," in name
+            else [text for column in self._places for text in texts(self._places, column) if text]
+        )
+        raise unknown_name("place", name, dict.fromkeys([*self._labels, *bare]))
+
+    def _having(self, column: str, text: str) -> set[int]:
+        return self._by_value[column].get(match_key(text.strip(), column), set())
+
+    def _by_values(self, name: str) -> set[int]:
+        wanted, _, value = name.partition("=")
+        for column in self._by_value:
+            if found := self._having(column, value if value and fold(wanted) == fold(column) else name):
+                return found
+        first, *others = name.split(",")
+        for column in reversed(self._by_value) if others else ():
+            found = self._having(column, first)
+            for part in others:
+                found = found & set().union(
+                    *(self._having(other, part) for other in self._by_value if other != column)
+                )
+            if found:
+                return found
+        return set()

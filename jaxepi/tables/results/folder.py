@@ -1,0 +1,135 @@
+"""Replaces the results in a folder all at once, or not at all."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from jaxepi.errors import InputError
+
+RUN_FILE = "run.json"
+_REPORT_FILE, _REPORT_MARK = "report.html", b'name="generator" content="jaxepi'
+_STAGING_PREFIX = ".jaxepi-unfinished-"
+_ABANDONED_AFTER_SECONDS = 24 * 3600  # Far longer than any other run could still be writing.
+
+Writer = Callable[[IO[bytes]], object]
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that could not take results, leaving no trace in it."""
+    with _explained(folder):
+        nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(f"Cannot write results to {folder}: {nearest} is not a folder. Change --out.")
+        os.rmdir(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=nearest))
+
+
+def replace_results(folder: Path, writers: Mapping[str, Writer], inputs: Collection[Path]) -> list[Path]:
+    """Write these files in place of the earlier run's. Inputs and all other files stay as they are."""
+    check_writable(folder)
+    with _explained(folder):
+        earlier = _earlier_files(folder)
+        for name in writers:
+            if _is_among(folder / name, inputs):
+                raise InputError(f"Writing {folder / name} would overwrite an input. Choose another --out.")
+            if os.path.lexists(folder / name) and name not in earlier:
+                raise InputError(
+                    f"{folder / name} exists and is not from an earlier run of jaxepi. "
+                    "Move it, or choose another --out."
+                )
+        folder.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(folder)
+        staging = Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=folder))
+        try:
+            for name, write in writers.items():
+                with open(staging / name, "wb") as file:
+                    write(file)
+            outgoing = [name for name in earlier if not _is_among(folder / name, inputs)]
+            with _uninterrupted():
+                _swap(folder, staging, outgoing, list(writers))
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+    return [folder / name for name in writers]
+
+
+def _swap(folder: Path, staging: Path, outgoing: list[str], incoming: list[str]) -> None:
+    """Renames, undone if one fails. The record leaves first and arrives last: it never describes a mix."""
+    (staging / "earlier").mkdir()
+    moves = [(folder / name, staging / "earlier" / name) for name in sorted(outgoing, key=RUN_FILE.__ne__)]
+    moves += [(staging / name, folder / name) for name in sorted(incoming, key=RUN_FILE.__eq__)]
+    done = []
+    try:
+        for origin, target in moves:
+            os.replace(origin, target)
+            done.append((origin, target))
+    except BaseException:
+        for origin, target in reversed(done):
+            os.replace(target, origin)
+        raise
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    """The files here that jaxepi wrote: those that its record lists, and a report made from Python."""
+    names = set()
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        run = json.loads((folder / RUN_FILE).read_bytes())
+        if run["package"] == "jaxepi":
+            names = {RUN_FILE, *run["files"]}
+    with suppress(OSError), open(folder / _REPORT_FILE, "rb") as report:
+        if _REPORT_MARK in report.read(2000):
+            names.add(_REPORT_FILE)
+    present = os.listdir(folder) if folder.is_dir() else []
+    return {name for name in present if name in names and (folder / name).is_file()}
+
+
+def _is_among(path: Path, others: Collection[Path]) -> bool:
+    return path.exists() and any(other.exists() and path.samefile(other) for other in others)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Only a killed process leaves its staging folder behind."""
+    for staging in folder.glob(f"{_STAGING_PREFIX}*"):
+        with suppress(OSError):
+            if time.time() - staging.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                shutil.rmtree(staging)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Holds Ctrl-C and SIGTERM back until the block ends."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda received, _: held.append(received))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])
+
+
+@contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cause = "the disk is full" if full else (error.strerror or str(error)).lower()
+        raise InputError(
+            f"Cannot write results to {folder}: {cause}. Earlier results are unchanged. "
+            f"{'Free some space' if full else 'Mend that'}, or choose another --out."
+        ) from None

@@ -1,0 +1,100 @@
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxepi import runtime
+from jaxepi.compiler import Program, store
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXEPI_CACHE", str(tmp_path))
+    return tmp_path / "programs"
+
+
+def run_anew(factor=3.0, key="triple", size=4):
+    """The result, and whether the function had to be traced."""
+    traced = []
+
+    def scale(x):
+        traced.append(True)
+        return {"scaled": factor * x}
+
+    return list(Program(scale, key)(np.ones(size))["scaled"]), bool(traced)
+
+
+def test_a_keyed_program_is_found_without_tracing(folder):
+    assert run_anew() == ([3] * 4, True)
+    assert run_anew() == ([3] * 4, False)
+    assert run_anew(size=2) == ([3] * 2, True)
+
+
+def test_a_program_without_a_key_is_found_by_its_content(folder):
+    assert [run_anew(factor, None)[0][0] for factor in (2.0, 5.0, 2.0)] == [2, 5, 2]
+    assert len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-99] + bytes(99)])
+def test_a_corrupt_program_is_compiled_again_and_replaced(folder, damage):
+    run_anew()
+    (stored,) = folder.iterdir()
+    stored.write_bytes(damage(stored.read_bytes()))
+    assert run_anew() == ([3] * 4, True)
+    assert run_anew() == ([3] * 4, False)
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(folder):
+    folder.write_text("a file where the folder should be")
+    assert run_anew() == run_anew() == ([3] * 4, True)
+
+
+def test_the_folder_stays_within_its_limit(folder, monkeypatch):
+    run_anew()
+    monkeypatch.setattr(store, "_MOST_BYTES", 2.5 * next(folder.iterdir()).stat().st_size)
+    for size in range(5, 9):
+        run_anew(size=size)
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_a_program_can_be_differentiated(folder):
+    assert jax.grad(Program(lambda x: x**2))(3.0) == 6
+
+
+@pytest.mark.parametrize("own", ["--xla_dump_to=here", "--xla_backend_extra_options=mine=1"])
+def test_the_users_own_flags_are_kept(own, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", own)
+    runtime.configure_jax()
+    assert os.environ["XLA_FLAGS"].startswith(own)
+    assert os.environ["XLA_FLAGS"].count("--xla_backend_extra_options") == 1
+
+
+@pytest.mark.parametrize("hold", [np.asarray, jnp.asarray], ids=["numpy", "jax"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint], ids=["plain", "jit", "checkpoint"])
+def test_a_program_never_answers_for_other_constants(folder, hold, wrap):
+    def total(middle):
+        data = hold(np.r_[np.zeros(2000), middle, np.zeros(2000)])
+        inner = wrap(lambda x: jax.lax.fori_loop(0, 1, lambda _, x: jnp.sum(x * data), x))
+        return Program(lambda x: inner(x))(np.float64(1))
+
+    assert [total(middle) for middle in (2.0, 5.0, 2.0)] == [2, 5, 2]
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_programs_are_kept_by_the_flags_in_force_and_found_by_other_processes(folder, tmp_path):
+    def run(flags, first=""):
+        script = f"""{first}
+import jaxepi, jax
+from jaxepi.compiler import Program
+assert Program(lambda x: jax.nn.softplus(x) + jaxepi.densities.poisson(x, 2.0))(1.0) > 0"""
+        subprocess.run([sys.executable, "-c", script], env=os.environ | {"XLA_FLAGS": flags}, check=True)
+        return len(list(folder.iterdir()))
+
+    file = tmp_path / "flags"
+    file.write_text("--xla_cpu_enable_fast_min_max=false --xla_cpu_prefer_vector_width=128")
+    too_late = "import jax; jax.jit(lambda x: x + 1)(1)"
+    assert [run("", too_late), run(""), run(""), run(str(file))] == [1, 2, 2, 3]
