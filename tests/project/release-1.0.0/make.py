@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-normal = jaxepi.densities.normal
-
 import jaxepi
 
+normal = jaxepi.densities.normal
 HERE = Path(__file__).parent
 assert jaxepi.__version__ == "1.0.0"
 
