@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-import jaxepi  # noqa: F401  (turns on float64 before any test imports JAX)
+from jaxepi.compiler import LaneProgram
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
@@ -31,3 +31,22 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs real data: set JAXEPI_TEST_DATA to its folder (see docs/benchmarks.md)")
     return folder
+
+
+@pytest.fixture
+def native(monkeypatch):
+    """Machine code, with no quiet falling back on XLA."""
+    monkeypatch.setenv("JAXEPI_BACKEND", "native")
+    monkeypatch.setattr(LaneProgram, "_run_by_xla", lambda *_: pytest.fail("It ran on XLA."))
+
+
+@pytest.fixture
+def xla(monkeypatch):
+    monkeypatch.setenv("JAXEPI_BACKEND", "xla")
+    monkeypatch.setattr(LaneProgram, "_kernel", lambda *_: pytest.fail("It ran as machine code."))
+
+
+@pytest.fixture(params=["native", "xla"])
+def backend(request):
+    request.getfixturevalue(request.param)
+    return request.param

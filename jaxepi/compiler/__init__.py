@@ -1,9 +1,12 @@
-"""From a JAX function to a fast program. `lanes` rewrite small steps for the `device`; a `program` compiles
-the result and keeps it in the `store` under its `fingerprint`.
+"""From a JAX function to a fast program.
+
+A `program` is compiled by XLA for the `device`, and kept in the `store` under its `fingerprint`. A
+`lane_program` is written for `lanes`, and becomes `native` code where it can.
 """
 
 from jaxepi.compiler.device import by_device
 from jaxepi.compiler.fingerprint import fingerprint, fingerprint_with_text
+from jaxepi.compiler.lane_program import LaneProgram, Rows
 from jaxepi.compiler.program import Program, in_lanes
 
-__all__ = ["Program", "by_device", "fingerprint", "fingerprint_with_text", "in_lanes"]
+__all__ = ["LaneProgram", "Program", "Rows", "by_device", "fingerprint", "fingerprint_with_text", "in_lanes"]

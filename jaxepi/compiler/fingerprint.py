@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
@@ -80,3 +80,11 @@ def _of_array(value: Any) -> Iterator[str | bytes]:
     array = np.asarray(value)
     yield f"{array.dtype}{array.shape}"
     yield array.tobytes()
+
+
+def equations(traced: Any) -> Iterator[Any]:
+    """Those of a jaxpr, and of all the jaxprs inside it."""
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)

@@ -1,12 +1,16 @@
 """Compiled functions that later runs find again without compiling, or even tracing."""
 
+import pickle
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
+from jax.extend.backend import get_compile_options
 
 from jaxepi.compiler import store
 from jaxepi.compiler.device import by_device, current_device
@@ -59,15 +63,24 @@ class Program:
             content = fingerprint_with_text(traced.jaxpr, lowered)
         else:
             lowered, content = None, self._key(*args) if callable(self._key) else self._key
-        path = store.path_for(f"{content}{signature}", device)
-        compiled = store.load(path, device)
-        if compiled is None:
-            # On code that is unrolled already, LLVM's higher levels take longer and overflow the instruction
-            # cache.
-            plain = self._unrolled and by_device(cpu=True, gpu=False)
-            options: Any = {"xla_backend_optimization_level": 1} if plain else None
-            compiled = (lowered or self.jitted.lower(*args)).compile(options)
-            store.save(path, compiled)
+        # XLA reads `XLA_FLAGS` once, so the variable itself may say something else than is in force.
+        flags = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+        path = store.path_for(
+            f"{content}{signature}{flags!r}{device.device_kind}{device.client.platform_version}"
+        )
+        with suppress(Exception):
+            code, takes, gives = pickle.loads(store.read(path) or b"")
+            return serialize_executable.deserialize_and_load(
+                code, takes, gives, backend=device.client, execution_devices=[device]
+            )
+        # On code that is unrolled already, LLVM's higher levels take longer and overflow the instruction
+        # cache.
+        options: Any = (
+            by_device(cpu={"xla_backend_optimization_level": 1}, gpu=None) if self._unrolled else None
+        )
+        compiled = (lowered or self.jitted.lower(*args)).compile(options)
+        with suppress(Exception):  # A program with host callbacks cannot be stored.
+            store.write(path, pickle.dumps(serialize_executable.serialize(compiled)))
         return compiled
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import pickle
 import platform
 from functools import cache
 from pathlib import Path
@@ -12,8 +11,6 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.extend.backend import get_compile_options
 
 from jaxepi.runtime import cache_dir, replacing
 
@@ -31,38 +28,29 @@ _TRACING_OPTIONS = (
 )
 
 
-def path_for(identity: str, device: Any) -> Path:
-    settings = (_xla_options(), _jax_options(), device.device_kind, device.client.platform_version)
-    name = hashlib.sha256(f"{_installation()}{settings}{identity}".encode()).hexdigest()
+def path_for(identity: str) -> Path:
+    name = hashlib.sha256(f"{_installation()}{_jax_options()}{identity}".encode()).hexdigest()
     # Release 1.0.0 stored programs under 40 digits, some with other data in them. No name here is as short.
     return cache_dir() / "programs" / f"{name}.bin"
 
 
-def load(path: Path, device: Any) -> Any | None:
-    """The stored program, or None if it is absent, damaged or another user's."""
+def read(path: Path) -> bytes | None:
+    """None if it is absent, damaged or another user's."""
     try:
         # A program is machine code, so only this user's own files are run.
         if hasattr(os, "geteuid") and path.stat().st_uid != os.geteuid():
             return None
         stored = path.read_bytes()
-        digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-        if hashlib.sha256(body).digest() != digest:
-            return None
-        code, in_tree, out_tree = pickle.loads(body)
-        compiled = serialize_executable.deserialize_and_load(
-            code, in_tree, out_tree, backend=device.client, execution_devices=[device]
-        )
-    except Exception:
+    except OSError:
         return None
     with contextlib.suppress(OSError):
         path.touch()
-    return compiled
+    digest, body = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+    return body if hashlib.sha256(body).digest() == digest else None
 
 
-def save(path: Path, compiled: Any) -> None:
-    """Store a program if it can be: one with host callbacks cannot, nor any on a full disk."""
-    with contextlib.suppress(Exception):
-        body = pickle.dumps(serialize_executable.serialize(compiled))
+def write(path: Path, body: bytes) -> None:
+    with contextlib.suppress(OSError):
         with replacing(path, folder_mode=0o700) as draft:
             draft.write_bytes(hashlib.sha256(body).digest() + body)
         _drop_least_recently_used(path.parent)
@@ -74,11 +62,6 @@ def _drop_least_recently_used(folder: Path) -> None:
         kept_bytes += stored.stat().st_size
         if kept_bytes > _MOST_BYTES:
             stored.unlink()
-
-
-def _xla_options() -> bytes:
-    """Those in force. XLA reads `XLA_FLAGS` once, so the variable itself may say something else by now."""
-    return get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
 
 
 def _jax_options() -> list[tuple[str, Any]]:

@@ -27,17 +27,22 @@ EXACT = [
     lambda a, b, c: whole(49 * a / (49 * positive(b))) * 1.0,
     lambda a, b, c: jnp.round(a / 2) + a // positive(c),
     lambda a, b, c: 1.0 * (positive(a) / positive(a) == 1),
-    lambda a, b, c: jnp.floor(jnp.log2(2.0 ** (jnp.abs(a) % 30))) + jnp.floor(jnp.log10(10.0 ** (b % 9))),
     lambda a, b, c: lax.clamp(jnp.minimum(a, b), c, jnp.maximum(a, b)),
     lambda a, b, c: lax.clamp(-positive(a), 7.0 * jnp.ones(WIDTH), positive(b)),
     lambda a, b, c: jnp.clip(a, -5, 5) * jnp.sign(b),
     lambda a, b, c: jnp.where((a > b) ^ (c <= 0), a, c),
     lambda a, b, c: 1.0 * (whole(a) // 7 + whole(b) % 3 - (whole(c) & 5) ** 2),
-    lambda a, b, c: a[whole(b) % WIDTH] + c.at[whole(a[0]) % WIDTH].set(b[1]),
-    lambda a, b, c: jnp.cumsum(a[::-1]) + jnp.max(b) + jnp.argmin(c) + jnp.sort(b),
+    lambda a, b, c: a[whole(b[0]) % WIDTH] + c.at[whole(a[0]) % WIDTH].set(b[1]),
+    lambda a, b, c: jnp.cumsum(a[::-1]) + jnp.max(b),
+    lambda a, b, c: 1.0 * (lax.div(whole(a), whole(b)) + lax.rem(whole(c), whole(b))),
     lambda a, b, c: (jnp.outer(a % 9, b % 9) * jnp.tri(WIDTH)) @ (c % 9),
     lambda a, b, c: lax.select_n(whole(jnp.abs(a)).astype(np.int32) % 3, a, b, c),
     lambda a, b, c: lax.cond(a[0] > 0, lambda: b, lambda: -c) + jnp.any(a > 3) + jnp.all(b != 0),
+]
+# The first rests on the last bit of XLA's own logarithm, and the others have no machine code.
+XLA_ONLY = [
+    lambda a, b, c: jnp.floor(jnp.log2(2.0 ** (jnp.abs(a) % 30))) + jnp.floor(jnp.log10(10.0 ** (b % 9))),
+    lambda a, b, c: a[whole(b) % WIDTH] + jnp.argmin(c) + jnp.sort(b),
     lambda a, b, c: (a.astype(np.float32) / positive(b).astype(np.float32)).astype(int).astype(float),
 ]
 SMOOTH = [
@@ -64,7 +69,7 @@ def random_step(seed, operations):
     """`step(constant, carry, row) -> (carry, outputs)`. Each operation, on earlier results or constants."""
 
     def step(*values):
-        random, values = np.random.default_rng(seed), list(values)
+        random, values = np.random.default_rng(seed), list(map(jnp.asarray, values))
 
         def pick():
             if random.random() < 0.2:

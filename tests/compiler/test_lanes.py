@@ -1,13 +1,15 @@
-"""Unrolled loops against `lax.scan` of the same step."""
+"""Loops over lanes, on both back ends, against plain `jit` of the same step."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from random_programs import EXACT, SMOOTH, random_step
+from jax.scipy.special import gammaln
+from random_programs import EXACT, SMOOTH, XLA_ONLY, random_step
 
-from jaxepi.compiler.lanes import lane_loop, logarithm
+from jaxepi.compiler import LaneProgram, Rows
+from jaxepi.compiler.lanes import lane_loop
 
 SEEDS = 2  # Each compiles for seconds. Raise it after a change to the lanes.
 MATRIX = np.array([[0.0, 1.0, -2.0], [0.5, 0.0, 3.0], [1.0, -1.0, 0.25]])
@@ -19,13 +21,19 @@ STEPS = {
         jnp.pad(x[::-2], (1, 0)) + jnp.outer(x, y).T.reshape(-1)[1::3] + jnp.roll(c, 1)
     ),
     "constant indices": lambda c, x, y: x[np.array([2, 2, 0])].at[1].add(y[0]) + jnp.diag(jnp.outer(c, y)),
-    "data indices": lambda c, x, y: c[(y > 0).sum() % 3] + jnp.sort(x) + jnp.cumsum(y),
+    "data indices": lambda c, x, y: (
+        c[(y > 0).sum() % 3]
+        + x.at[(9 * y[0]).astype(int)].add(c[0])
+        + x[(9 * y[1]).astype(int)]
+        + jnp.cumsum(y)
+    ),
+    "derivatives of gamma": lambda c, x, y: (
+        jax.hessian(lambda y: jnp.sum(jnp.tanh(x) * gammaln(y**2)))(y) @ c
+    ),
     "branches": lambda c, x, y: (
         jnp.where(y > 0, jnp.log(jnp.abs(y)), jnp.maximum(x, c)) + lax.cond(y[0] > 0, jnp.sin, jnp.cos, x)
     ),
-    "special functions": lambda c, x, y: (
-        jax.nn.softplus(x) + jax.scipy.special.gammaln(1 + c**2) + jax.nn.softmax(y)
-    ),
+    "special functions": lambda c, x, y: jax.nn.softplus(x) + gammaln(1 + c**2) + jax.nn.softmax(y),
     "logarithms": lambda c, x, y: (
         jnp.log(jnp.exp(200 * y)) / 200 + jnp.log1p(jnp.exp(30 * x)) / 30 + jnp.log1p(-(jnp.tanh(c) ** 2))
     ),
@@ -36,25 +44,32 @@ STEPS = {
 }
 
 
-def assert_loop_equals_jit(body, constants, first, inputs, *, reverse, rtol, atol):
-    lengths = np.array([5, 1, 6, 0])
-    last, outputs = jax.jit(lambda *args: lane_loop(body, *args, reverse=reverse))(
-        constants, first, inputs, lengths
-    )
-    step = jax.jit(body)
+def assert_loop_equals_jit(body, constants, first, inputs, *, reverse, rtol, atol, jit=True):
+    def loop(*args):
+        return dict(zip(("last", "outputs"), lane_loop(body, *args, reverse=reverse), strict=True))
+
+    lengths, lanes = np.array([5, 1, 6, 2]), np.arange(4)
+    shape = jax.eval_shape(body, constants[0], first[0], inputs[0, 0])[1].shape
+    last, outputs = np.empty_like(first), np.full((*inputs.shape[:2], *shape), np.nan)
+    args = Rows(constants, lanes), Rows(first, lanes), Rows(inputs, lanes, True), Rows(lengths, lanes)
+    LaneProgram(loop)(lengths, args, {"last": Rows(last, lanes), "outputs": Rows(outputs, lanes, True)}, 4)
+    step = jax.jit(body) if jit else body
     for lane, length in enumerate(lengths):
-        carry = first[:, lane]
+        carry = first[lane]
         for time in reversed(range(length)) if reverse else range(length):
-            carry, expected = step(constants[:, lane], carry, inputs[time, :, lane])
-            np.testing.assert_allclose(outputs[time, ..., lane], expected, rtol=rtol, atol=atol)
-        np.testing.assert_allclose(last[:, lane], carry, rtol=rtol, atol=atol)
+            carry, expected = step(constants[lane], carry, inputs[lane, time])
+            np.testing.assert_allclose(outputs[lane, time], expected, rtol=rtol, atol=atol)
+        np.testing.assert_allclose(last[lane], carry, rtol=rtol, atol=atol)
+        assert np.isnan(outputs[lane, length:]).all()
 
 
-SHAPES = (3, 4), (3, 4), (7, 3, 4)
+SHAPES = (4, 3), (4, 3), (4, 7, 3)
 
 
 @pytest.mark.parametrize("name", STEPS)
-def test_a_loop_equals_scan_on_each_lane(name):
+def test_a_loop_equals_scan_on_each_lane(name, backend, monkeypatch):
+    if name == "linear algebra" and backend == "native":  # It has no machine code, and must fall back.
+        monkeypatch.undo()
     rng = np.random.default_rng(len(name))
 
     def body(constant, carry, row):
@@ -66,14 +81,18 @@ def test_a_loop_equals_scan_on_each_lane(name):
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))
-def test_random_programs_on_whole_numbers_are_exact(seed):
+def test_random_programs_on_whole_numbers_are_exact(seed, backend):
+    operations = EXACT + XLA_ONLY * (backend == "xla")
     rng = np.random.default_rng(seed)
     arrays = [1.0 * rng.choice([48, -48, 0, *range(-99, 99, 7)], shape) for shape in SHAPES]
-    assert_loop_equals_jit(random_step(seed, EXACT), *arrays, reverse=seed % 2, rtol=0, atol=0)
+    # Under `jit`, XLA turns division by a constant into a product. Machine code and eager JAX divide.
+    assert_loop_equals_jit(
+        random_step(seed, operations), *arrays, reverse=seed % 2, rtol=0, atol=0, jit=backend == "xla"
+    )
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))
-def test_random_smooth_programs_agree_to_rounding(seed):
+def test_random_smooth_programs_agree_to_rounding(seed, backend):
     rng = np.random.default_rng(seed)
     arrays = [rng.normal(size=shape) for shape in SHAPES]
     assert_loop_equals_jit(random_step(seed, SMOOTH), *arrays, reverse=seed % 2, rtol=1e-10, atol=1e-11)
@@ -83,13 +102,3 @@ def test_a_number_over_itself_is_one():
     numbers = np.arange(1.0, 201).reshape(-1, 4)
     outputs = lane_loop(lambda _, c, x: (c, x[0] / x[1]), (), (), (numbers, numbers), np.full(4, 50))[1]
     assert (outputs == 1).all()
-
-
-def test_the_vector_logarithm_is_as_good_as_numpys():
-    rng = np.random.default_rng(0)
-    special = [0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 2.3e-308, 1.7e308]
-    small = rng.choice([-1, 1], 5000) * 10 ** rng.uniform(-20, 0, 5000)
-    x = np.concatenate([special, small, 1 + small, 10 ** rng.uniform(-300, 300, 5000)])
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(jax.jit(logarithm.log)(x), np.log(x), rtol=7e-16)
-        np.testing.assert_allclose(jax.jit(logarithm.log1p)(x), np.log1p(x), rtol=7e-16)

@@ -122,7 +122,7 @@ def test_a_bad_option_exits_with_a_message(options, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-def test_every_kernel_lowers_for_cuda(awkward, monkeypatch):
+def test_every_kernel_lowers_for_cuda(awkward, monkeypatch, xla):
     calls, original = {}, Program.__call__
 
     def recording(program, *args):

@@ -61,6 +61,15 @@ def everywhere(counts):
     return jaxepi.fit(counts)
 
 
+@pytest.fixture
+def referenced(request, backend, counts, tmb):
+    """A fit with at least the paper's places and TMB's. XLA is too slow here to be given all the others."""
+    if backend == "native":
+        return request.getfixturevalue("everywhere")
+    paper = pd.read_csv(REFERENCE / "sibert-table2.csv").set_index(NAME)
+    return jaxepi.fit(counts, place=[", ".join(name) for name in paper.index.union(tmb.index)])
+
+
 @pytest.fixture(scope="module")
 def tmb():
     """TMB's converged fits, less Foard, Texas, whose two cases it followed down to sigma_eta = 1e-72."""
@@ -68,9 +77,9 @@ def tmb():
     return table[table["converged"]].drop(("Foard", "Texas"))
 
 
-def test_the_papers_table(everywhere):
+def test_the_papers_table(referenced):
     paper = pd.read_csv(REFERENCE / "sibert-table2.csv").set_index(NAME)
-    ours = everywhere.places.set_index(NAME).loc[paper.index]
+    ours = referenced.places.set_index(NAME).loc[paper.index]
     assert ours["status"].tolist() == ["converged"] * 32
     assert (ours["days"] - 1).tolist() == paper["n"].tolist()
     assert_allclose(ours["nll"], paper["f"], rtol=0, atol=1)
@@ -94,15 +103,15 @@ def test_tmbs_nll_at_the_starting_values(counts, variant):
     assert_allclose(ours, table["nll_at_start"], rtol=0, atol=1e-5)
 
 
-def test_tmbs_optima_and_standard_errors(everywhere, tmb):
-    ours = everywhere.places.set_index(NAME).loc[tmb.index]
+def test_tmbs_optima_and_standard_errors(referenced, tmb):
+    ours = referenced.places.set_index(NAME).loc[tmb.index]
     assert ours["status"].tolist() == ["converged"] * 93
     assert ours[["variant", "days"]].to_numpy().tolist() == tmb[["variant", "days"]].to_numpy().tolist()
     assert_allclose(ours["nll"], tmb["nll"], rtol=0, atol=1e-3)
     assert_allclose(ours[SIGMA_SES], tmb[SIGMA_SES], rtol=0.02)
     estimates = [*SIGMAS, "median_beta", "median_mu"]
     assert_allclose(ours[estimates], tmb[estimates], rtol=0.01)
-    last_day = everywhere.daily.drop_duplicates(NAME, keep="last").set_index(NAME).loc[tmb.index]
+    last_day = referenced.daily.drop_duplicates(NAME, keep="last").set_index(NAME).loc[tmb.index]
     assert_allclose(last_day["log_beta"], tmb["last_log_beta"], rtol=0, atol=0.01)
     assert_allclose(last_day["log_beta_se"], tmb["last_log_beta_se"], rtol=0.02)
 
@@ -176,7 +185,7 @@ each_simulated_case = pytest.mark.parametrize(
 
 
 @each_simulated_case
-def test_tmbs_nll_at_the_starting_values_on_simulated_places(index):
+def test_tmbs_nll_at_the_starting_values_on_simulated_places(index, backend):
     case, counts = SIMULATED[index], simulated_counts(index)
     deaths = counts.deaths.total if counts.deaths else np.full_like(counts.cases.total, np.nan)
     ours = nll_at_start(

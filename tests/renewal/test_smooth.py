@@ -231,7 +231,7 @@ def test_a_fit_that_does_not_settle_is_repeated_with_narrow_priors(monkeypatch):
     assert place["status"] == "regularised" and place["sigma"] == pytest.approx(0.05, rel=0.1)
 
 
-def test_every_kernel_lowers_for_cuda(monkeypatch):
+def test_every_kernel_lowers_for_cuda(monkeypatch, xla):
     calls, call = {}, Program.__call__
 
     def remember(program, *args):

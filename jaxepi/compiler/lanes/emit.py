@@ -1,8 +1,7 @@
 """Turns graph nodes back into JAX operations, each on one vector of lanes."""
 
 import functools
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,37 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.compiler.device import by_device
-from jaxepi.compiler.lanes import logarithm
-from jaxepi.compiler.lanes.graph import FLOAT, Graph, Node
+from jaxepi.compiler.lanes.graph import Graph, Node
 from jaxepi.compiler.lanes.unroll import Nodes
-
-_LOGARITHMS = {lax.log_p: logarithm.log, lax.log1p_p: logarithm.log1p}
-_FUNCTION_COST = 25  # Of an exponential or the like, in multiplications.
-_LARGEST_REPEAT = 12
-
-
-def worth_storing(graph: Graph, numbers: Sequence[int], outputs: Iterable[int]) -> set[int]:
-    """The nodes among `numbers` that cost less to store than to compute again for each of their users."""
-    uses = Counter(arg for number in numbers for arg in set(graph.nodes[number].args))
-    uses.update(set(outputs))
-    stored, cost = set(), dict[int, int]()
-    for number in numbers:
-        node = graph.nodes[number]
-        is_function = node.dtype == FLOAT and not isinstance(node.op, str)
-        cost[number] = (_FUNCTION_COST if is_function else 1) + sum(cost.get(a, 0) for a in set(node.args))
-        if node.op in ("div", "call"):  # XLA stores these by itself.
-            cost[number] = 0
-        elif node.dtype == FLOAT and (uses[number] - 1) * cost[number] > _LARGEST_REPEAT:
-            stored.add(number)
-            cost[number] = 0
-    return stored
-
-
-def _rounds(graph: Graph, node: Node) -> bool:
-    if node.op is lax.convert_element_type_p:
-        return node.dtype.kind in "iu" and graph.nodes[node.args[0]].dtype.kind == "f"
-    return node.op in (lax.floor_p, lax.ceil_p, lax.round_p, lax.rem_p)
 
 
 class Values:
@@ -48,8 +18,6 @@ class Values:
 
     def __init__(self, graph: Graph, lanes: int, known: dict[int, Any] | None = None) -> None:
         self.graph, self.lanes, self.known = graph, lanes, dict(known or {})
-        # Where a value is rounded to a whole number its last bit counts, as in floor(log10(1000)).
-        self.rounded = set(graph.needed_for(n for n, node in enumerate(graph.nodes) if _rounds(graph, node)))
 
     def copy(self) -> "Values":
         return Values(self.graph, self.lanes, self.known)
@@ -57,24 +25,17 @@ class Values:
     def assign(self, nodes: Nodes, vectors: Iterable[Any]) -> None:
         self.known.update(zip(map(int, nodes.flat), vectors, strict=True))
 
-    def compute_what_can_be(
-        self, numbers: Iterable[int], stored: Collection[int] = (), one: Any = None
-    ) -> None:
-        """Compute, in order, each of these nodes whose arguments are known.
-
-        XLA's CPU fusion repeats a shared expression in each of its users, which triples the work, but it
-        never repeats a division. So the `stored` nodes are divided by a `one` that it cannot see through.
-        """
+    def compute_what_can_be(self, numbers: Iterable[int]) -> None:
+        """Compute, in order, each of these nodes whose arguments are known."""
         for number in numbers:
             node = self.graph.nodes[number]
             if number not in self.known and node.op != "variable" and all(a in self.known for a in node.args):
-                value = self._compute(number, node, [self.known[a] for a in node.args])
-                self.known[number] = lax.div(value, one) if number in stored else value
+                self.known[number] = self._compute(node, [self.known[a] for a in node.args])
 
     def vector(self, number: int | np.integer) -> Any:
         return jnp.broadcast_to(self.known[int(number)], (self.lanes,))
 
-    def _compute(self, number: int, node: Node, args: list[Any]) -> Any:
+    def _compute(self, node: Node, args: list[Any]) -> Any:
         match node.op:
             case "constant":
                 return np.asarray(node.detail, node.dtype)
@@ -89,14 +50,6 @@ class Values:
             case "part":
                 result, index = node.detail
                 return args[0][result][index]
-        if (
-            node.op in _LOGARITHMS
-            and number not in self.rounded
-            and node.dtype == FLOAT
-            and self.lanes > 1
-            and by_device(cpu=True, gpu=False)
-        ):
-            return _LOGARITHMS[node.op](args[0])
         return node.op.bind(*map(self.vector, node.args), **dict(node.detail))
 
     def _call(self, node: Node) -> list[Any]:

@@ -9,8 +9,8 @@ import numpy as np
 FLOAT = np.dtype(np.float64)
 
 
-class TooLarge(Exception):
-    """Unrolling would cost more to compile than it could save."""
+class Unsupported(Exception):
+    """A back end cannot take this function, or would cost more to compile than it could save."""
 
 
 class Node(NamedTuple):
@@ -37,7 +37,7 @@ class Graph:
         number = self._numbers.setdefault(node, len(self.nodes))
         if number == len(self.nodes):
             if number >= self._most_nodes:
-                raise TooLarge
+                raise Unsupported("it is too large")
             self.nodes.append(node)
         return number
 
@@ -128,3 +128,17 @@ class Graph:
             if number in needed:
                 needed.update(self.nodes[number].args)
         return sorted(needed)
+
+    def rounded(self) -> set[int]:
+        """The nodes that are later rounded to a whole number. Their last bit counts, as in
+        floor(log10(1000)).
+        """
+
+        def rounds(node: Node) -> bool:
+            name = getattr(node.op, "name", None)
+            is_cut = name == "convert_element_type" and node.dtype.kind in "iu"
+            return name in ("floor", "ceil", "round", "rem") or (
+                is_cut and self.nodes[node.args[0]].dtype == FLOAT
+            )
+
+        return set(self.needed_for(number for number, node in enumerate(self.nodes) if rounds(node)))

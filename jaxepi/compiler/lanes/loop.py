@@ -1,22 +1,46 @@
 """Maps and loops over lanes. Arrays have the lanes on their last axis; the function sees one lane."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
 
-from jaxepi.compiler.device import by_device
-from jaxepi.compiler.lanes.emit import Values, stack, unstack, worth_storing
-from jaxepi.compiler.lanes.graph import Graph, TooLarge
-from jaxepi.compiler.lanes.unroll import Nodes, Unroller
+from jaxepi.compiler.lanes.emit import Values, stack, unstack
+from jaxepi.compiler.lanes.graph import Graph, Unsupported
+from jaxepi.compiler.lanes.unroll import Unroller, flat
 
 Body = Callable[[Any, Any, Any], tuple[Any, Any]]
 
 _MOST_NODES_BUILT = 200_000
 _MOST_NODES_EMITTED = 8_000
+
+_tracing = threading.local()
+lane_loop_p = Primitive("lane_loop")
+lane_loop_p.multiple_results = True
+
+
+@lane_loop_p.def_abstract_eval
+def _loop_results(*args: Any, step: Any, fixed: int, carried: int, reverse: bool) -> list[Any]:
+    steps, *_, lanes = args[-1].shape
+    outputs = [
+        jax.core.ShapedArray((steps, *aval.shape, lanes), aval.dtype) for aval in step.out_avals[carried:]
+    ]
+    return [*args[fixed : fixed + carried], *outputs]
+
+
+@contextmanager
+def loops_kept_whole() -> Iterator[None]:
+    """Traces each loop as one operation that holds its step, for a back end other than XLA."""
+    _tracing.whole = True
+    try:
+        yield
+    finally:
+        _tracing.whole = False
 
 
 def lane_map(function: Callable[..., Any], *args: Any) -> Any:
@@ -42,9 +66,18 @@ def lane_loop(
     fixed = (constants, lengths.astype(float))
     one_lane = (_each(fixed, slice(-1)), _each(carry, slice(-1)), (_each(inputs, slice(1, -1)), 0.0))
     traced, (_, output_shapes) = jax.make_jaxpr(masked, return_shape=True)(*one_lane)
+    if getattr(_tracing, "whole", False):
+        leaves, counts = (
+            jax.tree.leaves((fixed, carry, inputs)),
+            map(len, map(jax.tree.leaves, (fixed, carry))),
+        )
+        results = lane_loop_p.bind(
+            *leaves, step=traced, fixed=next(counts), carried=next(counts), reverse=reverse
+        )
+        return jax.tree.unflatten(jax.tree.structure((carry, output_shapes)), results)
     try:
         step = _Unrolled(traced, fixed, carry, lanes)
-    except TooLarge:
+    except Unsupported:
         step = _Mapped(masked, fixed, carry)  # type: ignore[assignment]
     count = jnp.max(lengths)
 
@@ -92,31 +125,26 @@ class _Unrolled:
         unroller = Unroller(graph)
         arguments = [unroller.variables(aval.shape, aval.dtype) for aval in traced.in_avals]
         results = unroller.run(traced, arguments)
-        self.order = graph.needed_for(_flat(results))
+        self.order = graph.needed_for(flat(results))
         if len(self.order) > _MOST_NODES_EMITTED:
-            raise TooLarge
+            raise Unsupported("it is too large")
         fixed_leaves = jax.tree.leaves(fixed)
         carry_leaves, self.carry_structure = jax.tree.flatten(carry)
         first, count = len(fixed_leaves), len(carry_leaves)
-        self.carry_in, self.now = _flat(arguments[first : first + count]), _flat(arguments[first + count :])
-        self.carry_out, self.carry_shapes = _flat(results[:count]), traced.out_avals[:count]
+        self.carry_in, self.now = flat(arguments[first : first + count]), flat(arguments[first + count :])
+        self.carry_out, self.carry_shapes = flat(results[:count]), traced.out_avals[:count]
         self.outputs = list(zip(results[count:], traced.out_avals[count:], strict=True))
         self.first_carry = _vectors(carry_leaves)
         # Whatever depends on the constants alone is computed here, once, outside the loop.
         self.invariant = Values(graph, lanes)
-        self.invariant.assign(_flat(arguments[:first]), _vectors(fixed_leaves))
+        self.invariant.assign(flat(arguments[:first]), _vectors(fixed_leaves))
         self.invariant.compute_what_can_be(self.order)
-        varying = [number for number in self.order if number not in self.invariant.known]
-        self.stored = (
-            worth_storing(graph, varying, _flat(results)) if by_device(cpu=True, gpu=False) else set()
-        )
-        self.one = jnp.minimum(fixed[1] + 1, 1.0)  # Since no length is negative.
 
     def __call__(self, carry: list[Any], now: Any) -> tuple[list[Any], list[Any]]:
         values = self.invariant.copy()
         values.assign(self.carry_in, carry)
         values.assign(self.now, _vectors(jax.tree.leaves(now)))
-        values.compute_what_can_be(self.order, self.stored, self.one)
+        values.compute_what_can_be(self.order)
         outputs = [
             stack([values.vector(n) for n in nodes.flat], like, values.lanes) for nodes, like in self.outputs
         ]
@@ -126,10 +154,6 @@ class _Unrolled:
         vectors, lanes = iter(carry), self.invariant.lanes
         leaves = [stack([next(vectors) for _ in range(like.size)], like, lanes) for like in self.carry_shapes]
         return jax.tree.unflatten(self.carry_structure, leaves)
-
-
-def _flat(arrays: list[Nodes]) -> Nodes:
-    return np.concatenate([np.zeros(0, int), *(array.ravel() for array in arrays)])
 
 
 def _vectors(arrays: list[Any]) -> list[Any]:

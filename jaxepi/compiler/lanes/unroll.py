@@ -1,17 +1,20 @@
 """Interprets a traced JAX function on arrays of graph nodes."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import Literal
 from numpy.typing import NDArray
 
-from jaxepi.compiler.lanes.graph import FLOAT, Graph, TooLarge
+from jaxepi.compiler.lanes.graph import FLOAT, Graph, Unsupported
+from jaxepi.compiler.lanes.indexing import INDEXING, indexed
 
 Nodes = NDArray[np.int_]
 
@@ -20,9 +23,17 @@ _INLINED = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
     digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
-    logistic lt max min mul ne neg not or polygamma pow rem round rsqrt sign sin sinh sqrt square sub tan tanh
-    xor""".split()  # noqa: SIM905
+    log2 logistic lt max min mul ne neg not or polygamma pow rem round rsqrt sign sin sinh sqrt square sub tan
+    tanh xor""".split()  # noqa: SIM905
 )
+_REDUCTIONS = {
+    **dict.fromkeys(("reduce_sum", "cumsum"), lax.add_p),
+    **dict.fromkeys(("reduce_prod", "cumprod"), lax.mul_p),
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
+}
 # Comparisons of constants decide masks such as jnp.eye's, which must be known for their zeros to be skipped.
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -95,6 +106,10 @@ def elementwise(function: Callable[..., int], *arrays: Any) -> Nodes:
     return np.array([function(*map(int, items)) for items in each], dtype=int).reshape(each.shape)
 
 
+def flat(arrays: Iterable[Nodes]) -> Nodes:
+    return np.concatenate([np.zeros(0, int), *(array.ravel() for array in arrays)])
+
+
 class Unroller:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -115,11 +130,11 @@ class Unroller:
 
     def constants(self, values: Any, dtype: Any) -> Nodes:
         if isinstance(values, jax.core.Tracer) or np.size(values) > _LARGEST_ARRAY:
-            raise TooLarge
+            raise Unsupported("it is too large")
         values = np.asarray(values, dtype)
         return np.array([self.graph.constant(v, dtype) for v in values.flat], dtype=int).reshape(values.shape)
 
-    def run(self, traced: Any, args: Sequence[Nodes]) -> list[Nodes]:
+    def run(self, traced: Any, args: Sequence[Any]) -> list[Any]:
         jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
         known = dict(zip(jaxpr.invars, args, strict=True))
         known.update(
@@ -135,15 +150,24 @@ class Unroller:
                 v.aval.size > _LARGEST_ARRAY or not isinstance(v.aval.dtype, np.dtype)
                 for v in equation.outvars
             ):
-                raise TooLarge
-            results = self._apply(equation, [read(atom) for atom in equation.invars])
+                raise Unsupported("it is too large")
+            results = self.apply(equation, [read(atom) for atom in equation.invars])
             results = results if equation.primitive.multiple_results else [results]
-            known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
+            known.update(
+                zip(
+                    equation.outvars,
+                    (r if isinstance(r, tuple) else np.asarray(r) for r in results),
+                    strict=True,
+                )
+            )
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _apply(self, equation: Any, args: list[Nodes]) -> Any:
+    def is_inlined(self, equation: Any) -> bool:
+        return equation.primitive.name in _INLINED
+
+    def apply(self, equation: Any, args: list[Nodes]) -> Any:
         name, params, graph = equation.primitive.name, equation.params, self.graph
-        if name in _INLINED:
+        if self.is_inlined(equation):
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in _REARRANGEMENTS:
             return _REARRANGEMENTS[name](*args, **params)
@@ -157,14 +181,25 @@ class Unroller:
                 return elementwise(self._arithmetic[name], *args)
             if name == "integer_pow":
                 return elementwise(lambda a: graph.power(a, params["y"]), *args)
-            if name == "reduce_sum":
-                return self._sum(args[0], params["axes"])
             if name == "dot_general":
                 return self._contract(args[0], args[1], *params["dimension_numbers"])
         if name in _ELEMENTWISE:
             return elementwise(functools.partial(self._primitive, equation), *args)
-        if name in ("gather", "dynamic_slice") and (picked := self._pick(equation, args)) is not None:
+        if name in _REDUCTIONS and args[0].size:
+            combine = functools.partial(self._combined, _REDUCTIONS[name])
+            if "axes" in params:
+                terms = np.moveaxis(args[0], params["axes"], range(len(params["axes"])))
+                return functools.reduce(combine, terms.reshape(-1, *terms.shape[len(params["axes"]) :]))
+            way = slice(None, None, -1 if params["reverse"] else 1)
+            running = itertools.accumulate(np.moveaxis(args[0], params["axis"], 0)[way], combine)
+            return np.moveaxis(np.array(list(running))[way], 0, params["axis"])
+        if name == "reduce_sum":
+            return self.constants(np.zeros(equation.outvars[0].aval.shape), equation.outvars[0].aval.dtype)
+        if name in INDEXING and (picked := indexed(graph, equation, args)) is not None:
             return picked
+        if name == "cond":
+            branches = zip(*(self.run(branch, args[1:]) for branch in params["branches"]), strict=True)
+            return [elementwise(graph.select, args[0], *cases) for cases in branches]
         call = graph.node("call", [int(number) for array in args for number in array.flat], Call(equation))
         results = [
             np.array(
@@ -184,6 +219,15 @@ class Unroller:
             return args[0]
         return self.graph.node(equation.primitive, args, tuple(equation.params.items()), dtype)
 
+    def _combined(self, primitive: Any, a: Nodes, b: Nodes) -> Nodes:
+        def combine(a: int, b: int) -> int:
+            dtype = self.graph.nodes[a].dtype
+            if dtype == FLOAT and primitive.name in self._arithmetic:
+                return self._arithmetic[primitive.name](a, b)
+            return self.graph.node(primitive, (a, b), (), dtype)
+
+        return elementwise(combine, a, b)
+
     def _sum(self, a: Nodes, axes: Sequence[int]) -> Nodes:
         a = np.moveaxis(a, tuple(axes), range(len(axes)))
         kept = a.shape[len(axes) :]
@@ -200,19 +244,5 @@ class Unroller:
         a = a.reshape(a.shape + (1,) * own_b)
         b = b.reshape(b.shape[:leading] + (1,) * own_a + b.shape[leading:])
         if np.broadcast(a, b).size > 10 * _LARGEST_ARRAY:
-            raise TooLarge
+            raise Unsupported("it is too large")
         return self._sum(elementwise(self.graph.mul, a, b), range(len(summed[0])))
-
-    def _pick(self, equation: Any, args: list[Nodes]) -> Nodes | None:
-        """Indexing by constants, done on the node numbers themselves."""
-        indices = []
-        for atom, array in zip(equation.invars[1:], args[1:], strict=True):
-            values = [self.graph.value(int(number)) for number in array.flat]
-            if None in values:
-                return None
-            indices.append(np.array(values, atom.aval.dtype).reshape(array.shape))
-        if equation.params.get("fill_value") is not None:
-            return None
-        with jax.ensure_compile_time_eval():
-            picked = np.asarray(equation.primitive.bind(np.array(args[0]), *indices, **equation.params))
-        return picked if (picked >= 0).all() else None

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from jaxepi.compiler import Program
+from jaxepi.compiler.fingerprint import equations
 
 Origins = frozenset[Any]  # The positions of the arguments that a value comes from, and these marks:
 _CHOSEN = "chosen"  # By a `where`, which is how padding is sent out of range on purpose.
@@ -64,10 +65,7 @@ class IndexCheck:
 
 
 def has_indexing(traced: Any) -> bool:
-    return any(
-        _is_indexing(equation) or any(map(has_indexing, jaxprs_in_params(equation.params)))
-        for equation in getattr(traced, "jaxpr", traced).eqns
-    )
+    return any(map(_is_indexing, equations(traced)))
 
 
 def _is_indexing(equation: Any) -> bool:

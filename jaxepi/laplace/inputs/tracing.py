@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jax.extend.source_info_util import summarize
 
+from jaxepi.compiler.fingerprint import equations
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.laplace.inputs.arrays import is_numeric, leaf_names
 
@@ -86,13 +86,13 @@ def naming_missing_derivatives(traced: Any) -> Iterator[None]:
     try:
         yield
     except (NotImplementedError, TypeError, ValueError) as error:
-        text, equations = str(error), list(_equations(traced))
+        text, every = str(error), list(equations(traced))
         if missing := re.search(r"(?:rule|JVP) (?:\(.*\) )?for '?(\w+)", text):
             # The operation without a rule may itself be a derivative, as igamma_grad_a is of igamma.
-            culprits = [e for e in equations if missing[1].startswith(e.primitive.name)]
+            culprits = [e for e in every if missing[1].startswith(e.primitive.name)]
             advice = "Hold the argument fixed in which it has no derivative, or write it in other terms."
         elif limit := next((limit for words, limit in _LIMITS.items() if words in text), None):
-            culprits, advice = [e for e in equations if limit[0] in e.primitive.name], limit[1]
+            culprits, advice = [e for e in every if limit[0] in e.primitive.name], limit[1]
         else:
             raise
         culprit = _described(culprits[0]) if culprits else "an operation of the model"
@@ -100,13 +100,6 @@ def naming_missing_derivatives(traced: Any) -> Iterator[None]:
             f"JAX cannot differentiate {culprit} as often as this fit needs. {advice} "
             f"JAX says: {text.splitlines()[0]}"
         ) from error
-
-
-def _equations(traced: Any) -> Iterator[Any]:
-    for equation in getattr(traced, "jaxpr", traced).eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _described(equation: Any) -> str:

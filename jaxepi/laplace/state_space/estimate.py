@@ -25,23 +25,22 @@ def estimate(
         np.arange(len(panel.lengths)),
     )
     found = over_series(fit_group, everyone, panel.lengths, progress="Fitting" if progress else None)
-    value, variance, final = found.pop("paths")
-    n, se = settings.state_shape.size, np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
+    paths = found.pop("paths")
 
     def series(index: int) -> SeriesProblem:
         rows = jax.tree.map(lambda column: column[index, : panel.lengths[index]], panel.rows)
-        steps = value[index, : panel.lengths[index], n:]
+        steps = paths["effects"][index, : panel.lengths[index]].copy()
         return SeriesProblem(settings, parameters.take([index]), rows, found["optimum"].theta[index], steps)
 
     return fit_of(
         parameters,
         **found,
         lengths=panel.lengths,
-        effects=settings.effect_shape.split(value[:, :, n:]),
-        effects_se=settings.effect_shape.split(se[:, :, n:]),
-        states=settings.state_shape.split(value[:, :, :n]),
-        states_se=settings.state_shape.split(se[:, :, :n]),
-        final_covariance=final,
+        effects=settings.effect_shape.split(paths["effects"]),
+        effects_se=settings.effect_shape.split(paths["effects_se"]),
+        states=settings.state_shape.split(paths["states"]),
+        states_se=settings.state_shape.split(paths["states_se"]),
+        final_covariance=paths["last_covariance"],
         _problem=series,
     )
 
@@ -61,27 +60,12 @@ def _fit_group(
         objective, parameters.start, parameters.lower, parameters.upper, scale=scale, **settings.limits
     )
     verdict = judge(optimum, parameters.layout.labels)
-    paths = _paths(settings, objective, verdict.covariance, effects.shape[1])
+    count, n = len(group), settings.state_shape.size
+    paths = {"last_covariance": np.full((count, n, n), np.nan)}
+    for name, size in ("effects", settings.effect_shape.size), ("states", n):
+        paths |= {name + end: np.full((count, effects.shape[1], size), np.nan) for end in ("", "_variance")}
+    objective.at_best(verdict.covariance, paths)
+    for name in "effects", "states":
+        variance = paths.pop(f"{name}_variance")
+        paths[f"{name}_se"] = np.sqrt(np.maximum(variance, 0, out=variance), out=variance)
     return {"optimum": optimum, "verdict": verdict, "paths": paths}
-
-
-def _paths(settings: Settings, objective: SeriesObjective, covariance: Floats, steps: int) -> Any:
-    """States with effects, their variances and the last covariance.
-
-    The kernels keep the state before each step; users get the one after it.
-    """
-    n, lengths = settings.state_shape.size, objective.lengths
-    value, variance = np.full((2, len(lengths), steps, n + settings.effect_shape.size), np.nan)
-    final = np.full((len(lengths), n, n), np.nan)
-    for series, marginal in objective.at_best(covariance):
-        final[series], longest = marginal.last_covariance, lengths[series].max()
-        for target, path, last in (
-            (value, marginal.path, marginal.last_state),
-            (variance, marginal.variance, np.einsum("nii->ni", marginal.last_covariance)),
-        ):
-            target[series, : longest - 1, :n] = path[:, 1:longest, :n]
-            target[series, :longest, n:] = path[:, :longest, n:]
-            target[series, lengths[series] - 1, :n] = last
-    past_end = np.arange(steps) >= lengths[:, None]
-    value[past_end] = variance[past_end] = np.nan
-    return value, variance, final

@@ -1,13 +1,13 @@
 """The compiled kernels: a chunk's marginal nll with its gradient, and a column of its exact Hessian."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.compiler.lanes import lane_map
+from jaxepi.compiler.lanes import lane_loop, lane_map
 from jaxepi.laplace.state_space.chunk import Chunk, over_time, roll_out
 from jaxepi.laplace.state_space.newton import FOUND, find_mode
 from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, Spread, eliminate, propagate
@@ -17,42 +17,52 @@ from jaxepi.laplace.state_space.symmetric import unpack
 _MODE_TOLERANCE = 1e-6
 
 
-class Marginal(NamedTuple):
-    nll: Array
-    gradient: Array  # [free, lane]
-    path: Array  # [time, z, lane]
-    variance: Array  # [time, z, lane]
-    sensitivity: Array  # [time, effect, free, lane]: the mode's derivative in theta.
-    last_state: Array
-    last_covariance: Array
+def evaluate(
+    model: FlatModel,
+    chunk: Chunk,
+    effects: Array,
+    sensitivity: Array,
+    change: Array,
+    limit: Array,
+    covariance: Array,
+) -> dict[str, Array]:
+    """The marginal nll, infinite where `limit` Newton iterations find no mode, with all else that is known
+    there.
 
-
-def evaluate(model: FlatModel, chunk: Chunk, effects: Array, limit: Array, covariance: Array) -> Marginal:
-    """The marginal nll, infinite where `limit` Newton iterations find no mode.
-
-    Variances include the share that comes from the parameters' `covariance` [free, free, lane].
+    The search starts from the `effects`, moved by their `sensitivity` [time, effect, free, lane] for a
+    `change` of theta. Variances include the share that comes from the parameters' `covariance` [free, free,
+    lane].
     """
-    path, search = find_mode(model, chunk, effects, _MODE_TOLERANCE, limit)
-    result = _at_mode(model, chunk, path, covariance)
-    return result._replace(nll=jnp.where(search.phase == FOUND, result.nll, jnp.inf))
+    start = lane_loop(_moved, change, (), (effects, sensitivity), chunk.lengths)[1]
+    path, search = find_mode(model, chunk, *roll_out(model, chunk, start), _MODE_TOLERANCE, limit)
+    found = _at_mode(model, chunk, path, covariance)
+    return found | {"nll": jnp.where(search.phase == FOUND, found["nll"], jnp.inf)}
 
 
 def hessian_column(
-    model: FlatModel, chunk: Chunk, effects: Array, direction: Array, effects_direction: Array
-) -> Array:
-    """The exact derivative of the gradient along `direction`, given how the mode moves along it."""
+    model: FlatModel, chunk: Chunk, effects: Array, sensitivity: Array, direction: Array
+) -> dict[str, Array]:
+    """The exact derivative of the gradient along `direction`, as the mode moves along it too."""
     certain = jnp.zeros((len(direction), *direction.shape))
 
     def gradient(theta: Array, effects: Array) -> Array:
         moved = chunk._replace(theta=theta)
-        return _at_mode(model, moved, roll_out(model, moved, effects)[0], certain, variances=False).gradient
+        return _at_mode(model, moved, roll_out(model, moved, effects)[0], certain, paths=False)["gradient"]
 
-    return jax.jvp(gradient, (chunk.theta, effects), (direction, effects_direction))[1]
+    shift = lane_loop(
+        lambda along, _, slopes: ((), slopes @ along), direction, (), sensitivity, chunk.lengths
+    )[1]
+    return {"column": jax.jvp(gradient, (chunk.theta, effects), (direction, shift))[1]}
+
+
+def _moved(change: Array, _: Any, now: tuple[Array, Array]) -> Any:
+    # Without a change the sensitivity is not read, since after a failed search it is NaN.
+    return (), now[0] + jnp.where(change == 0, 0.0, now[1] * change).sum(1)
 
 
 def _at_mode(
-    model: FlatModel, chunk: Chunk, path: Array, covariance: Array, variances: bool = True
-) -> Marginal:
+    model: FlatModel, chunk: Chunk, path: Array, covariance: Array, paths: bool = True
+) -> dict[str, Array]:
     """The value is corrected for the Newton step that remains, so its error is of second order."""
     (free, lanes), n = chunk.theta.shape, model.state_size
     no_vector, no_matrix = jnp.zeros((n, lanes)), jnp.zeros((n * (n + 1) // 2, lanes))
@@ -73,9 +83,14 @@ def _at_mode(
         state, after, effect, share, correction = propagate(
             model, theta, elements, row, z, later, policy, spread
         )
-        variance = jnp.concatenate([_diagonal(_total(part, covariance)) for part in (spread, effect)])
-        outputs = (variance, effect.sensitivity) if variances else (None, None)
-        return (state, after, nll + correction, gradient + share), outputs
+        outputs = {
+            "effects": z[n:],
+            "effects_variance": _diagonal(_total(effect, covariance)),
+            "sensitivity": effect.sensitivity,
+            "states": state,
+            "states_variance": _diagonal(_total(after, covariance)),
+        }
+        return (state, after, nll + correction, gradient + share), outputs if paths else {}
 
     state, prior = chunk.at_start(model.begin)
     sensitivity, prior_gradient = chunk.at_start(jax.jacfwd(model.begin))
@@ -83,10 +98,12 @@ def _at_mode(
     (first, nll, gradient), stored = over_time(backward, chunk, carry, path, reverse=True)
     gradient += jnp.sum(first.slope[:, None] * sensitivity, axis=0)
     start = (state, Spread(no_matrix, sensitivity, no_vector), nll, gradient)
-    (state, spread, nll, gradient), (variance, sensitivity) = over_time(
-        forward, chunk, start, (path, *stored), covariance
-    )
-    return Marginal(nll, gradient, path, variance, sensitivity, state, lane_map(_total, spread, covariance))
+    (_, spread, nll, gradient), outputs = over_time(forward, chunk, start, (path, *stored), covariance)
+    return outputs | {
+        "nll": nll,
+        "gradient": gradient,
+        "last_covariance": lane_map(_total, spread, covariance),
+    }
 
 
 def _total(spread: Spread, covariance: Array) -> Array:

@@ -24,8 +24,6 @@ from jaxepi.laplace.state_space.objective import Kernels, Settings
 from jaxepi.laplace.state_space.series import Series
 from jaxepi.laplace.state_space.traced import Functions, TracedStep
 
-_SMALLEST_CAPACITY = 256
-
 
 class StateSpaceModel:
     """A model whose random effects drive a recursion, integrated out in time linear in the series.
@@ -90,16 +88,15 @@ class StateSpaceModel:
         """
         check_choice("kind of Hessian", hessian, ("exact", "differences"))
         panel = panel_of(data, lengths)
-        count, steps = len(panel.lengths), jax.tree.leaves(panel.rows)[0].shape[1]
+        count = len(panel.lengths)
         parameters = arrange(
             params, fixed=fixed, tied=tied, bounds=bounds, problems=count, per_problem=per_series
         )
         layout = parameters.layout
         traced = self._traced(layout, jax.tree.map(lambda column: np.asarray(column[0, 0]), panel.rows))
-        capacity = max(_SMALLEST_CAPACITY, 2 ** math.ceil(math.log2(steps)))
         exact = traced.hessian_column if hessian == "exact" else None
         settings = Settings(
-            Kernels(traced.evaluate, exact, lanes or (1 if panel.single else lane_count()), capacity),
+            Kernels(traced.evaluate, exact, lanes or (1 if panel.single else lane_count())),
             {
                 "max_step": max_step,
                 "max_evaluations": max_evaluations,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.compiler.lanes import lane_loop
-from jaxepi.laplace.state_space.chunk import Chunk, roll_out
+from jaxepi.laplace.state_space.chunk import Chunk
 from jaxepi.laplace.state_space.stage import CostToGo, FlatModel, eliminate
 
 SEARCHING, FOUND, LOST = 0, 1, 2
@@ -26,9 +26,9 @@ class Search(NamedTuple):
 
 
 def find_mode(
-    model: FlatModel, chunk: Chunk, effects: Array, tolerance: float, limit: Any
+    model: FlatModel, chunk: Chunk, path: Array, total: Array, tolerance: float, limit: Any
 ) -> tuple[Array, Search]:
-    """The path of z = (state, effect) at the mode, from the starting effects [time, effect, lane].
+    """The path of z = (state, effect) at the mode, from a starting path and its nll.
 
     A lane has FOUND its mode after a full undamped step whose decrement was below `tolerance`, and is LOST
     after `limit` iterations. With a limit of 0 the effects are taken to be the mode already.
@@ -67,9 +67,11 @@ def find_mode(
             chunk.lengths,
         )
         search, better = _judge_step(search, failures == 0, decrement, total, trial_total, tolerance, limit)
-        return jnp.where(better, trial, path), jnp.where(better, trial_total, total), search
+        path = lane_loop(
+            lambda better, _, both: ((), jnp.where(better, *both)), better, (), (trial, path), chunk.lengths
+        )[1]
+        return path, jnp.where(better, trial_total, total), search
 
-    path, total = roll_out(model, chunk, effects)
     phase = jnp.where(jnp.isfinite(total), jnp.where(limit > 0, SEARCHING, FOUND), LOST).astype(int)
     start = (path, total, Search(phase, jnp.zeros(lanes, int), jnp.ones(lanes), zero))
     path, _, search = lax.while_loop(lambda state: jnp.any(state[2].phase == SEARCHING), iterate, start)

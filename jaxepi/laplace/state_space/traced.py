@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.compiler import Program, fingerprint
+from jaxepi.compiler import LaneProgram, fingerprint
 from jaxepi.errors import InputError
 from jaxepi.laplace.inputs.indices import IndexCheck, has_indexing
 from jaxepi.laplace.inputs.tracing import explain_failure, naming_missing_derivatives
@@ -68,7 +68,7 @@ class TracedStep:
             row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:-1], a.dtype), chunk.rows)
             return f"{name} {kernel.__name__} {fingerprint(_jaxpr(self.model, self._layout, row))}"
 
-        program = Program(partial(kernel, self.model), key if name else None, unrolled=True)
+        program = LaneProgram(partial(kernel, self.model), key if name else None)
         return naming_missing_derivatives(self._jaxpr)(program)
 
 

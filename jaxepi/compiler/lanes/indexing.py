@@ -1,0 +1,74 @@
+"""Indexing on arrays of graph nodes, by having JAX do it to the elements' positions."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxepi.compiler.lanes.graph import FLOAT, Graph
+
+INDEXING = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add")
+_MOST_CHOICES = (
+    64  # Weekdays, weeks of the year and age groups. Each choice costs a select for every element.
+)
+
+
+def indexed(graph: Graph, equation: Any, args: list[Any]) -> Any:
+    """One index that is not constant becomes a choice among its values. None if that will not do."""
+    name = equation.primitive.name
+    at = {"dynamic_update_slice": slice(2, None), "dynamic_slice": slice(1, None)}.get(name, slice(1, 2))
+    varying = {n for array in args[at] for n in array.ravel().tolist() if graph.value(n) is None}
+    size = max(args[0].shape, default=0)
+    if len(varying) > 1 or (varying and size > _MOST_CHOICES) or not args[0].size:
+        return None
+    if name == "scatter-add" and equation.outvars[0].aval.dtype != FLOAT:
+        return None
+    # Everything out of range behaves as the nearest value that is.
+    choices, cases = range(-1, size + 1) if varying else [0], []
+    for choice in choices:
+        indices = [
+            np.array(
+                [choice if n in varying else graph.value(n) for n in array.ravel().tolist()], atom.aval.dtype
+            ).reshape(array.shape)
+            for atom, array in zip(equation.invars[at], args[at], strict=True)
+        ]
+        with jax.core.eval_context():
+            cases.append((_read if name in INDEXING[:2] else _written)(graph, equation, args, indices))
+    result = cases[0]
+    for index, (choice, case) in itertools.product(varying, zip(choices[1:], cases[1:], strict=True)):
+        reached = graph.node(lax.ge_p, (index, graph.constant(choice, graph.nodes[index].dtype)), (), bool)
+        result = np.vectorize(
+            lambda old, new, reached=reached: graph.select(reached, old, new), otypes=[int]
+        )(result, case)
+    return result
+
+
+def _read(graph: Graph, equation: Any, args: list[Any], indices: list[Any]) -> Any:
+    params, dtype = dict(equation.params), equation.outvars[0].aval.dtype
+    if "fill_value" in params:
+        fill = params["fill_value"]
+        params["fill_value"] = graph.constant(
+            (np.nan if dtype.kind == "f" else 0) if fill is None else fill, dtype
+        )
+    return np.asarray(equation.primitive.bind(np.array(args[0]), *indices, **params))
+
+
+def _written(graph: Graph, equation: Any, args: list[Any], indices: list[Any]) -> Any:
+    operand, updates = np.array(args[0]), args[1 if equation.primitive.name == "dynamic_update_slice" else 2]
+    if equation.primitive.name == "dynamic_update_slice":
+        return np.asarray(lax.dynamic_update_slice(operand, np.array(updates), indices))
+    if equation.primitive.name == "scatter":
+        return np.asarray(equation.primitive.bind(operand, *indices, np.array(updates), **equation.params))
+
+    def add(updates: Any) -> Any:
+        return equation.primitive.bind(np.zeros(operand.shape), *indices, updates, **equation.params)
+
+    # The transpose fetches for each update the number of the element that it goes to, or 0 if it is dropped.
+    numbers = np.arange(1.0, operand.size + 1).reshape(operand.shape)
+    (targets,) = jax.vjp(add, np.zeros(updates.shape))[1](numbers)
+    for target, update in zip(np.asarray(targets, int).ravel() - 1, updates.flat, strict=True):
+        if target >= 0:
+            operand.flat[target] = graph.add(int(operand.flat[target]), int(update))
+    return operand

@@ -1,0 +1,6 @@
+"""Lanes as machine code, for the CPU.
+
+A traced function of one problem becomes a `plan` of loops over one scalar graph. `assembly` writes that as
+LLVM text, with the `operations` and `elementary` functions on vectors, and `machine` compiles, loads and
+calls it.
+"""

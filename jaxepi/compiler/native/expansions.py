@@ -1,0 +1,46 @@
+"""Operations that have no instruction of their own, written in ones that have."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpy.polynomial import Polynomial
+
+_SHIFT = 12  # From here on, the series below is exact to rounding for the orders that a fit needs.
+_BERNOULLI = "1/6 -1/30 1/42 -1/30 5/66 -691/2730 7/6 -3617/510 43867/798"  # B2, B4, ...
+
+
+def _horner(coefficients: Any, x: Array) -> Array:
+    """The lowest power comes first."""
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
+def polygamma(order: int, x: Array) -> Array:
+    """By recurrence, the asymptotic series and reflection: DLMF 5.15.5, 5.15.9 and 5.15.6."""
+    positive, sign = jnp.where(x > 0, x, 1 - x), (-1) ** order
+    inverse = 1 / (positive + _SHIFT)
+    terms = [
+        float(Fraction(number) * math.factorial(2 * k + order - 1) / math.factorial(2 * k))
+        for k, number in enumerate(_BERNOULLI.split(), 1)
+    ]
+    leading = math.factorial(order - 1) if order else -jnp.log(positive + _SHIFT)
+    far = leading + inverse * (math.factorial(order) / 2 + inverse * _horner(terms, inverse**2))
+    near = sum((1 / (positive + k)) ** (order + 1) for k in reversed(range(_SHIFT)))
+    value = -sign * (far * inverse**order + math.factorial(order) * near)
+    in_cotangent = Polynomial([0, math.pi])
+    for _ in range(order):
+        in_cotangent = in_cotangent.deriv() * Polynomial([-math.pi, 0, -math.pi])
+    cotangent = 1 / jnp.tan(math.pi * jnp.where(x > 0, 0.0, x - jnp.round(x)))
+    return jnp.where(x > 0, value, sign * value - _horner(in_cotangent.coef.tolist(), cotangent))
+
+
+EXPANSIONS: dict[str, Callable[..., Array]] = {
+    "digamma": lambda x: polygamma(0, x),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+}

@@ -1,0 +1,126 @@
+"""Compiles LLVM text for a processor, and calls the result. Nothing unchecked gets past `Kernel.__call__`."""
+
+import ctypes
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import binding as llvm
+
+from jaxepi.arrays import Indices
+from jaxepi.compiler.lanes.graph import Unsupported
+from jaxepi.runtime import stop_if_cancelled
+
+_STEPS_A_CALL = 50_000  # About a hundredth of a second, after which Ctrl-C is noticed.
+_CACHE_LINE = 64
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def lanes(self) -> int:
+        """One register of AVX-512 or AVX2, and two of NEON or SSE."""
+        return 8 if "+avx512f" in self.features else 4
+
+
+class Leaf(NamedTuple):
+    """What the code takes one row of an array to be."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    over_time: bool
+
+
+class Compiled(NamedTuple):
+    code: bytes
+    lanes: int
+    channels: int
+    c_functions: list[str]
+    leaves: list[Leaf]  # The arguments, and then the results.
+    results: int
+
+
+@cache
+def host() -> Processor:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on some systems, and then goes by the processor's name.
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def target_machine(processor: Processor) -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    # The graph is simplified already, so no passes are run. Higher levels take longer and gain nothing.
+    target = llvm.Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)
+
+
+def object_code(text: str, processor: Processor) -> bytes:
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.verify()
+    return target_machine(processor).emit_object(module)
+
+
+class Kernel:
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(host()))
+        for name in compiled.c_functions:  # LLVM would end the process over a symbol that it cannot find.
+            if not llvm.address_of_symbol(name):
+                raise Unsupported(f"the C library's {name} was not found")
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled.code))
+        self._engine.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+        if not (address := self._engine.get_function_address("run")):
+            raise Unsupported("its machine code could not be loaded")
+        self._run = signature(address)
+
+    def __call__(self, lengths: Indices, arrays: Sequence[np.ndarray], rows: Sequence[Indices]) -> None:
+        """Problem i has `lengths[i]` steps, and row `rows[k][i]` of each of the `arrays`."""
+        lanes, count = self.compiled.lanes, len(lengths)
+        self._check(lengths, arrays, rows)
+        starts = [array.ctypes.data + array.strides[0] * row for array, row in zip(arrays, rows, strict=True)]
+        # Like lengths share a chunk. The last is filled up with its last problem, which is then written
+        # twice.
+        order = np.argsort(-lengths, kind="stable")[np.minimum(np.arange(count + -count % lanes), count - 1)]
+        table = np.array([lengths, *starts], np.int64)[:, order].reshape(len(starts) + 1, -1, lanes)
+        table, longest = np.ascontiguousarray(table.swapaxes(0, 1)), int(lengths.max())
+        scratch = np.empty(8 * lanes * self.compiled.channels * longest + _CACHE_LINE, np.uint8)
+        aligned, at_once = (
+            scratch.ctypes.data + -scratch.ctypes.data % _CACHE_LINE,
+            -(-_STEPS_A_CALL // (lanes * longest)),
+        )
+        for first in range(0, len(table), at_once):
+            stop_if_cancelled()
+            part = table[first : first + at_once]
+            self._run(part.ctypes.data, aligned, len(part))
+
+    def _check(self, lengths: Indices, arrays: Sequence[np.ndarray], rows: Sequence[Indices]) -> None:
+        leaves, longest = self.compiled.leaves, lengths.max(initial=0)
+        if lengths.ndim != 1 or lengths.dtype.kind != "i" or lengths.min(initial=longest) < 1:
+            raise ValueError("Machine code needs at least one problem, each of at least one step.")
+        for position, (leaf, array, row) in enumerate(zip(leaves, arrays, rows, strict=True)):
+            is_result = position >= len(leaves) - self.compiled.results
+            fits = (
+                array.dtype == leaf.dtype
+                and array.ndim == 1 + leaf.over_time + len(leaf.shape)
+                and array.shape[1 + leaf.over_time :] == leaf.shape
+                and array[:1].flags.c_contiguous
+                and (array.flags.writeable or not is_result)
+                and (not leaf.over_time or array.shape[1] >= longest)
+            )
+            if not fits:
+                raise ValueError(f"An array of {array.dtype}{array.shape} is not {longest} steps of {leaf}.")
+            if (
+                row.shape != lengths.shape
+                or row.dtype != np.int64
+                or row.min() < 0
+                or row.max() >= len(array)
+            ):
+                raise ValueError(f"The rows that were asked for are not among the {len(array)} of the array.")
