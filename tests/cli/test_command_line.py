@@ -4,7 +4,6 @@ import shlex
 import signal
 import subprocess
 import sys
-from importlib import import_module
 
 import pandas as pd
 import pytest
@@ -42,7 +41,7 @@ def test_help_loads_no_large_library_and_has_an_example_of_each_command():
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_example_parses_and_each_help_prints(command, capsys):
-    for example in import_module(f"jaxepi.cli.{command}").EXAMPLE.strip().splitlines():
+    for example in COMMANDS[command].example.strip().splitlines():
         assert build_parser().parse_args(shlex.split(example)[1:]).command == command
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

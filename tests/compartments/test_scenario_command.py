@@ -47,7 +47,7 @@ def test_examples_answer_their_questions(name, reachable):
         ("H0=5000", "Lower H0 or V"),
         ("dleta=0.5", "Did you mean 'delta'"),
         ("t2=0", "above 0"),
-        ("delta=nan", "finite"),
+        ("delta=nan", "delta must be a number"),
         ("delta=half", "must be a number"),
         ("delta", "NAME=VALUE"),
         ("days = 0\n", "days must be a whole number"),

@@ -1,5 +1,7 @@
 """Loops over lanes, on both back ends, against plain `jit` of the same step."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,26 @@ from random_programs import EXACT, SMOOTH, XLA_ONLY, random_step
 
 from jaxepi.compiler import LaneProgram, Rows
 from jaxepi.compiler.lanes import lane_loop
+from jaxepi.laplace import densities
 
 SEEDS = 2  # Each compiles for seconds. Raise it after a change to the lanes.
 MATRIX = np.array([[0.0, 1.0, -2.0], [0.5, 0.0, 3.0], [1.0, -1.0, 0.25]])
+
+
+def all_densities(x, c, y):
+    size, count = jnp.exp(x), jnp.floor(9 * y**2)
+    parts = [
+        densities.student_t(y, c, size[0], size[1]),
+        densities.gamma(y**2, size[0], size[2]),
+        densities.hurdle(count, 0.2, lambda y: densities.negative_binomial(y, size[1], size[2])),
+        densities.zero_inflated(count, 0.1, lambda y: densities.poisson(y, size)),
+        densities.binomial(count, count + 3, x),
+        densities.ar1(y, jnp.tanh(x[0])) + densities.random_walk(y, size[0]),
+        densities.multivariate_normal(y, c, jnp.diag(size) + jnp.outer(x, x)),
+    ]
+    return sum(map(jnp.sum, parts))
+
+
 STEPS = {
     "algebra": lambda c, x, y: (
         MATRIX @ x / (2 + c**2) - (x * y - y * x) + (-x) ** 3 * 0.1 - 4 * y + x / y**-2
@@ -40,6 +59,19 @@ STEPS = {
     "linear algebra": lambda c, x, y: (
         jnp.linalg.solve(MATRIX + jnp.diag(5 + c**2), x) + jnp.einsum("i,ij,j->", x, MATRIX, y)
     ),
+    "triangles": lambda c, x, y: sum(
+        lax.linalg.triangular_solve(
+            MATRIX + jnp.diag(5 + c**2),
+            jnp.outer(x, y),
+            left_side=s,
+            lower=w,
+            transpose_a=t,
+            unit_diagonal=s == w,
+        )[1]
+        * (1 + number)
+        for number, (s, w, t) in enumerate(itertools.product([True, False], repeat=3))
+    ),
+    "densities": lambda c, x, y: jax.grad(all_densities)(x, c, y),
     "derivatives": lambda c, x, y: jax.hessian(lambda x: jnp.logaddexp(x[0] * x[1], c[2]) + x[2] ** 2)(x) @ y,
 }
 

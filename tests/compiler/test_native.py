@@ -78,6 +78,11 @@ def test_the_derivatives_of_log_gamma(native, order):
     np.testing.assert_allclose(found, special.polygamma(order, x), rtol=1e-13)
 
 
+def test_a_matrix_that_is_not_positive_definite_has_no_root(native):
+    found = apply(lambda r: jnp.linalg.cholesky(jnp.array([[4, 2 * r], [2 * r, 1]]))[0, 0], [0.5, 1.0, -3.0])
+    np.testing.assert_array_equal(found, [2, np.nan, np.nan])
+
+
 def level_model():
     def step(p, level, shock, y):
         level = level + shock
@@ -151,7 +156,7 @@ def test_a_bad_shape_is_an_error(native, fault):
 def test_long_work_stops_between_calls_of_machine_code(native, monkeypatch):
     program, calls, cancelled = each(jnp.exp), [], threading.Event()
     run(program, X)
-    (kernel,) = program._kernels.values()
+    (kernel,) = (giving(("y",)) for giving in program._native.values())
     monkeypatch.setattr(kernel, "_run", lambda *args: (calls.append(args), cancelled.set()))
     monkeypatch.setattr(runtime.this_worker, "cancelled", cancelled, raising=False)
     with pytest.raises(runtime.Cancelled):

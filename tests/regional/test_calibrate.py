@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from jaxepi.figures.calibrate import PLOTS
 
 import jaxepi
 from jaxepi.cli.main import main
+from jaxepi.figures.regional import CALIBRATE
 from jaxepi.runtime import bundled
 from jaxepi.tables import read_config
 
@@ -58,7 +58,7 @@ def test_the_same_command_resumes_from_its_checkpoint(folder, result, capsys):
         pd.testing.assert_frame_equal(table, result.tables[name])
 
 
-@pytest.mark.parametrize("kind", PLOTS)
+@pytest.mark.parametrize("kind", CALIBRATE)
 def test_figures_draw(result, kind, tmp_path):
     figure = jaxepi.plot(result, kind)
     figure.savefig(tmp_path / "figure.png", dpi=30)

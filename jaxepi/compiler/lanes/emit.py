@@ -1,7 +1,8 @@
 """Turns graph nodes back into JAX operations, each on one vector of lanes."""
 
 import functools
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.compiler.lanes.graph import Graph, Node
+from jaxepi.compiler.lanes.graph import FLOAT, Graph, Node
 from jaxepi.compiler.lanes.unroll import Nodes
+
+_FUNCTION_COST = 25  # Of an exponential or the like, in multiplications.
+_LARGEST_REPEAT = 12
+
+
+def worth_storing(graph: Graph, numbers: Sequence[int], outputs: Iterable[int]) -> set[int]:
+    """The nodes among `numbers` that cost less to store than to compute again for each of their users."""
+    uses = Counter(arg for number in numbers for arg in set(graph.nodes[number].args))
+    uses.update(set(outputs))
+    stored, cost = set(), dict[int, int]()
+    for number in numbers:
+        node = graph.nodes[number]
+        is_function = node.dtype == FLOAT and not isinstance(node.op, str)
+        cost[number] = (_FUNCTION_COST if is_function else 1) + sum(cost.get(a, 0) for a in set(node.args))
+        if node.op in ("div", "call"):  # XLA stores these by itself.
+            cost[number] = 0
+        elif node.dtype == FLOAT and (uses[number] - 1) * cost[number] > _LARGEST_REPEAT:
+            stored.add(number)
+            cost[number] = 0
+    return stored
 
 
 class Values:
@@ -25,12 +46,19 @@ class Values:
     def assign(self, nodes: Nodes, vectors: Iterable[Any]) -> None:
         self.known.update(zip(map(int, nodes.flat), vectors, strict=True))
 
-    def compute_what_can_be(self, numbers: Iterable[int]) -> None:
-        """Compute, in order, each of these nodes whose arguments are known."""
+    def compute_what_can_be(
+        self, numbers: Iterable[int], stored: Collection[int] = (), one: Any = None
+    ) -> None:
+        """Compute, in order, each of these nodes whose arguments are known.
+
+        XLA's CPU fusion repeats a shared expression in each of its users, which triples the work, but it
+        never repeats a division. So the `stored` nodes are divided by a `one` that it cannot see through.
+        """
         for number in numbers:
             node = self.graph.nodes[number]
             if number not in self.known and node.op != "variable" and all(a in self.known for a in node.args):
-                self.known[number] = self._compute(node, [self.known[a] for a in node.args])
+                value = self._compute(node, [self.known[a] for a in node.args])
+                self.known[number] = lax.div(value, one) if number in stored else value
 
     def vector(self, number: int | np.integer) -> Any:
         return jnp.broadcast_to(self.known[int(number)], (self.lanes,))

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 
-from jaxepi.compiler.lanes.emit import Values, stack, unstack
+from jaxepi.compiler.device import by_device
+from jaxepi.compiler.lanes.emit import Values, stack, unstack, worth_storing
 from jaxepi.compiler.lanes.graph import Graph, Unsupported
 from jaxepi.compiler.lanes.unroll import Unroller, flat
 
@@ -139,12 +140,15 @@ class _Unrolled:
         self.invariant = Values(graph, lanes)
         self.invariant.assign(flat(arguments[:first]), _vectors(fixed_leaves))
         self.invariant.compute_what_can_be(self.order)
+        varying = [number for number in self.order if number not in self.invariant.known]
+        self.stored = by_device(cpu=worth_storing(graph, varying, flat(results)), gpu=set[int]())
+        self.one = jnp.minimum(fixed[1] + 1, 1.0)  # Since no length is negative.
 
     def __call__(self, carry: list[Any], now: Any) -> tuple[list[Any], list[Any]]:
         values = self.invariant.copy()
         values.assign(self.carry_in, carry)
         values.assign(self.now, _vectors(jax.tree.leaves(now)))
-        values.compute_what_can_be(self.order)
+        values.compute_what_can_be(self.order, self.stored, self.one)
         outputs = [
             stack([values.vector(n) for n in nodes.flat], like, values.lanes) for nodes, like in self.outputs
         ]

@@ -20,12 +20,14 @@ class Assembly(NamedTuple):
     operations: list[list[str]]  # Those of each loop over time, for benchmarks.
 
 
-def assemble(plan: Plan, lanes: int) -> Assembly:
-    return _Writer(plan, lanes).function()
+def assemble(plan: Plan, results: list[Any], lanes: int) -> Assembly:
+    """Only what these of the plan's results need."""
+    return _Writer(plan, results, lanes).function()
 
 
 class _Writer:
-    def __init__(self, plan: Plan, lanes: int) -> None:
+    def __init__(self, plan: Plan, results: list[Any], lanes: int) -> None:
+        self.results, self.live = results, plan.needed_for(results)
         self.plan, self.graph, self.code = plan, plan.graph, Code(lanes)
         self.rounded = plan.graph.rounded()
         self.known: dict[int, str] = {}
@@ -36,7 +38,7 @@ class _Writer:
 
     def function(self) -> Assembly:
         code, plan = self.code, self.plan
-        leaves = len(plan.arguments) + len(plan.results)
+        leaves = len(plan.arguments) + len(self.results)
         with self._counting("%chunks") as chunk:
             first = code.put(f"mul i64 {chunk}, {leaves + 1}")
             self.lengths, *rows = (self._table(first, index) for index in range(leaves + 1))
@@ -45,7 +47,7 @@ class _Writer:
             )
             self._read_arguments(list(zip(plan.arguments, rows, strict=False)))
             self._statements(plan.statements)
-            self._write_results(list(zip(plan.results, rows[len(plan.arguments) :], strict=True)))
+            self._write_results(list(zip(self.results, rows[len(plan.arguments) :], strict=True)))
         body = "\n".join(code.lines)
         # Without the attribute, LLVM splits 512-bit vectors in two.
         attributes = 'nounwind "min-legal-vector-width"="512" "no-builtins" "probe-stack"="inline-asm"'
@@ -99,15 +101,15 @@ class _Writer:
 
     def _statements(self, statements: list[Any]) -> None:
         for statement in statements:
-            carried = [each for each in statement.carried if each.variable in self.plan.live]
+            carried = [each for each in statement.carried if each.variable in self.live]
             if isinstance(statement, While):
-                if statement.condition in self.plan.live:
+                if statement.condition in self.live:
                     self._while(statement, carried)
-            elif carried or self.plan.live & statement.writes.keys():
+            elif carried or self.live & statement.writes.keys():
                 self._time_loop(statement, carried)
 
     def _time_loop(self, loop: TimeLoop, carried: list[Carried]) -> None:
-        code, live = self.code, self.plan.live
+        code, live = self.code, self.live
         writes = {channel: number for channel, number in loop.writes.items() if channel in live}
         outputs = [*(each.following for each in carried), *writes.values()]
         self._allot(writes)
@@ -179,7 +181,7 @@ class _Writer:
                 self.known[number] = self.code.node(node, args, dtypes, number in self.rounded)
 
     def _live(self, nodes: Any) -> list[tuple[int, int]]:
-        return [(index, n) for index, n in enumerate(nodes.ravel().tolist()) if n in self.plan.live]
+        return [(index, n) for index, n in enumerate(nodes.ravel().tolist()) if n in self.live]
 
     def _kind(self, number: int) -> str:
         return scalar_type(self.graph.nodes[number].dtype)

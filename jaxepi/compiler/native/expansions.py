@@ -40,7 +40,32 @@ def polygamma(order: int, x: Array) -> Array:
     return jnp.where(x > 0, value, sign * value - _horner(in_cotangent.coef.tolist(), cotangent))
 
 
+def _cholesky(matrix: Array, **_: Any) -> Array:
+    """From the lower triangle. Like LAPACK's in JAX, it is all NaN unless the matrix is positive definite."""
+    size, columns, definite = matrix.shape[-1], [], jnp.array(True)
+    for k in range(size):
+        pivot = matrix[..., k, k, None]
+        columns.append(jnp.where(jnp.arange(size) >= k, matrix[..., k] / jnp.sqrt(pivot), 0.0))
+        matrix, definite = matrix - columns[k][..., None] * columns[k][..., None, :], definite & (pivot > 0)
+    return jnp.stack(columns, -1) * jnp.where(definite, 1.0, jnp.nan)[..., None]
+
+
+def _triangular_solve(
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+) -> Array:
+    if transpose_a == left_side:
+        a, lower = a.mT, not lower
+    b, size, rows = b if left_side else b.mT, a.shape[-1], dict[int, Array]()
+    for k in range(size) if lower else reversed(range(size)):
+        rest = b[..., k, :] - sum(a[..., k, j, None] * row for j, row in rows.items())
+        rows[k] = rest if unit_diagonal else rest / a[..., k, k, None]
+    return jnp.stack([rows[k] for k in range(size)], -2 if left_side else -1)
+
+
+# Each takes the operation's arguments and parameters.
 EXPANSIONS: dict[str, Callable[..., Array]] = {
+    "cholesky": _cholesky,
     "digamma": lambda x: polygamma(0, x),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "triangular_solve": _triangular_solve,
 }

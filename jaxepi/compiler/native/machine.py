@@ -31,7 +31,7 @@ class Leaf(NamedTuple):
     """What the code takes one row of an array to be."""
 
     shape: tuple[int, ...]
-    dtype: str
+    dtype: np.dtype[Any]
     over_time: bool
 
 
@@ -83,14 +83,12 @@ class Kernel:
 
     def __call__(self, lengths: Indices, arrays: Sequence[np.ndarray], rows: Sequence[Indices]) -> None:
         """Problem i has `lengths[i]` steps, and row `rows[k][i]` of each of the `arrays`."""
-        lanes, count = self.compiled.lanes, len(lengths)
-        self._check(lengths, arrays, rows)
-        starts = [array.ctypes.data + array.strides[0] * row for array, row in zip(arrays, rows, strict=True)]
-        # Like lengths share a chunk. The last is filled up with its last problem, which is then written
-        # twice.
+        lanes, count, longest = self.compiled.lanes, len(lengths), self._longest(lengths)
+        starts = self._addresses(arrays, rows, count, longest)
+        # Like lengths share a chunk. The last is filled with its last problem, which is written twice.
         order = np.argsort(-lengths, kind="stable")[np.minimum(np.arange(count + -count % lanes), count - 1)]
-        table = np.array([lengths, *starts], np.int64)[:, order].reshape(len(starts) + 1, -1, lanes)
-        table, longest = np.ascontiguousarray(table.swapaxes(0, 1)), int(lengths.max())
+        table = np.vstack([lengths, starts], dtype=np.int64)[:, order].reshape(len(starts) + 1, -1, lanes)
+        table = np.ascontiguousarray(table.swapaxes(0, 1))
         scratch = np.empty(8 * lanes * self.compiled.channels * longest + _CACHE_LINE, np.uint8)
         aligned, at_once = (
             scratch.ctypes.data + -scratch.ctypes.data % _CACHE_LINE,
@@ -101,10 +99,16 @@ class Kernel:
             part = table[first : first + at_once]
             self._run(part.ctypes.data, aligned, len(part))
 
-    def _check(self, lengths: Indices, arrays: Sequence[np.ndarray], rows: Sequence[Indices]) -> None:
-        leaves, longest = self.compiled.leaves, lengths.max(initial=0)
-        if lengths.ndim != 1 or lengths.dtype.kind != "i" or lengths.min(initial=longest) < 1:
+    def _longest(self, lengths: Indices) -> int:
+        if lengths.ndim != 1 or lengths.dtype.kind != "i" or not lengths.size or lengths.min() < 1:
             raise ValueError("Machine code needs at least one problem, each of at least one step.")
+        return int(lengths.max())
+
+    def _addresses(
+        self, arrays: Sequence[np.ndarray], rows: Sequence[Indices], count: int, steps: int
+    ) -> Indices:
+        """Of each problem's row [array, problem], once it is sure that all `steps` lie within the array."""
+        leaves, layouts = self.compiled.leaves, []
         for position, (leaf, array, row) in enumerate(zip(leaves, arrays, rows, strict=True)):
             is_result = position >= len(leaves) - self.compiled.results
             fits = (
@@ -113,14 +117,14 @@ class Kernel:
                 and array.shape[1 + leaf.over_time :] == leaf.shape
                 and array[:1].flags.c_contiguous
                 and (array.flags.writeable or not is_result)
-                and (not leaf.over_time or array.shape[1] >= longest)
+                and (not leaf.over_time or array.shape[1] >= steps)
             )
             if not fits:
-                raise ValueError(f"An array of {array.dtype}{array.shape} is not {longest} steps of {leaf}.")
-            if (
-                row.shape != lengths.shape
-                or row.dtype != np.int64
-                or row.min() < 0
-                or row.max() >= len(array)
-            ):
-                raise ValueError(f"The rows that were asked for are not among the {len(array)} of the array.")
+                raise ValueError(f"An array of {array.dtype}{array.shape} is not {steps} steps of {leaf}.")
+            if row.shape != (count,) or row.dtype.kind != "i":
+                raise ValueError(f"There must be a whole number for each of the {count} problems' rows.")
+            layouts.append((array.ctypes.data, array.strides[0], len(array)))
+        (first, stride, size), chosen = np.array(layouts, np.int64).T[..., None], np.array(rows, np.int64)
+        if ((chosen < 0) | (chosen >= size)).any():
+            raise ValueError("The rows that were asked for are not among those of their array.")
+        return first + stride * chosen

@@ -19,6 +19,7 @@ from jaxepi.compiler.native.expansions import EXPANSIONS, polygamma
 
 _MOST_NODES_BUILT = 400_000
 _MOST_NODES_EMITTED = 60_000  # LLVM then takes about as long as XLA does over the matrices.
+_LARGEST_EXPANDED = 400  # Elements. The derivatives of a larger factorisation would pass the limits above.
 
 
 class Carried(NamedTuple):
@@ -50,9 +51,9 @@ class OverTime(NamedTuple):
 
 
 class Plan(Unroller):
-    """For a function traced on one lane. `over_time` marks its arguments, and `wanted` picks its results."""
+    """For a function traced on one lane. `over_time` marks those of its arguments that are."""
 
-    def __init__(self, traced: Any, over_time: Sequence[bool], wanted: Sequence[int]) -> None:
+    def __init__(self, traced: Any, over_time: Sequence[bool]) -> None:
         super().__init__(Graph(_MOST_NODES_BUILT))
         self.statements: list[Any] = []
         self.channels: set[int] = set()
@@ -62,23 +63,21 @@ class Plan(Unroller):
             self._channels(aval.shape[1:], aval.dtype) if timed else self.variables(aval.shape, aval.dtype)
             for aval, timed in zip(traced.in_avals, over_time, strict=True)
         ]
-        results = self.run(traced, self.arguments)
-        self.results = [results[index] for index in wanted]
-        self.live = self._needed_for(flat(map(nodes_of, self.results)).tolist())
-        if len(self.live) > _MOST_NODES_EMITTED:
-            raise Unsupported("it is too large")
+        self.results = self.run(traced, self.arguments)
 
     def _channels(self, shape: tuple[int, ...], dtype: Any) -> OverTime:
         nodes = self.variables(shape, dtype)
         self.channels.update(nodes.ravel().tolist())
         return OverTime(nodes)
 
-    def _needed_for(self, outputs: list[int]) -> set[int]:
-        needed: set[int] = set()
+    def needed_for(self, results: Iterable[Any]) -> set[int]:
+        needed, outputs = set[int](), flat(map(nodes_of, results)).tolist()
         while outputs:
             if (number := outputs.pop()) not in needed:
                 needed.add(number)
                 outputs += [*self.graph.nodes[number].args, *self._sources.get(number, ())]
+        if len(needed) > _MOST_NODES_EMITTED:
+            raise Unsupported("it is too large")
         return needed
 
     def apply(self, equation: Any, args: list[Any]) -> Any:
@@ -86,20 +85,23 @@ class Plan(Unroller):
             return self._time_loop(args, **equation.params)
         if equation.primitive.name == "while":
             return self._while(args, **equation.params)
-        if expansion := self._expansion(equation.primitive.name, args):
-            return self.run(jax.make_jaxpr(expansion)(equation.invars[-1].aval), args[-1:])[0]
+        if equation.primitive.name == "platform_index":
+            on_cpu = [names is None or "cpu" in names for names in equation.params["platforms"]]
+            return self.constants(on_cpu.index(True), equation.outvars[0].aval.dtype)
+        if expansion := self._expansion(equation, args):
+            return self.run(jax.make_jaxpr(expansion)(*(atom.aval for atom in equation.invars)), args)[0]
         if self.is_inlined(equation) or not any(isinstance(arg, OverTime) for arg in args):
             return super().apply(equation, args)
         if equation.primitive.name == "slice" and equation.params["limit_indices"][0] == 1:
             return super().apply(equation, [self._step_of(args[0], self.first_steps)[None]])
         raise Unsupported(f"it takes {equation.primitive.name} of an array over time")
 
-    def _expansion(self, name: str, args: list[Any]) -> Any:
-        """A function of the operation's last argument."""
-        if name != "polygamma":
-            return EXPANSIONS.get(name)
-        order, *others = {self.graph.value(number) for number in args[0].flat}
-        return None if others or order is None else partial(polygamma, int(order))
+    def _expansion(self, equation: Any, args: list[Any]) -> Any:
+        if (name := equation.primitive.name) == "polygamma":
+            order, *others = {self.graph.value(number) for number in args[0].flat}
+            return None if others or order is None else lambda _, x: polygamma(int(order), x)
+        is_small = name in EXPANSIONS and 0 < args[0].size <= _LARGEST_EXPANDED
+        return partial(EXPANSIONS[name], **equation.params) if is_small else None
 
     def _step_of(self, array: OverTime, reads: dict[int, int]) -> Nodes:
         step = array.nodes.copy()

@@ -57,7 +57,8 @@ class SeriesObjective:
         self._search(which, theta, best, change * (is_near & self.started[which])[:, None], _USUAL_ITERATIONS)
         # A cold start may need many more. Such series go on together, so that they hold up no others.
         slow = ~np.isfinite(self.nll[trial]) & ~self.started[which]
-        self._search(which[slow], theta[slow], trial[slow], 0 * change[slow], _MOST_ITERATIONS)
+        if slow.any():
+            self._search(which[slow], theta[slow], trial[slow], 0 * change[slow], _MOST_ITERATIONS)
         self.theta[trial] = theta
         return self.nll[trial], self.gradient[trial]
 

@@ -4,10 +4,12 @@ import re
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import orjson
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -99,8 +101,22 @@ def _escaped(texts: pa.Array) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(texts, '[",;\t\r\n]'), quoted, texts)
 
 
+def _holds_decimals(column: pa.Array) -> bool:
+    return column.type == pa.float64() and not pc.any(pc.is_inf(column)).as_py()  # JSON has no infinity.
+
+
+def _decimals(columns: list[pa.Array]) -> pa.Array:
+    """Each row as one text. orjson finds the shortest digits five times faster than Arrow does."""
+    rows = np.stack([column.to_numpy(zero_copy_only=False) for column in columns], axis=1)
+    text = pa.array([orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]], pa.binary())
+    return pc.split_pattern(pc.replace_substring(text, "null", ""), "],[").values.view(pa.string())
+
+
 def _lines(columns: list[pa.Array]) -> pa.Buffer:
-    fields = [column.cast(pa.string()) for column in columns]
+    fields = []
+    for are_decimals, run in groupby(columns, _holds_decimals):
+        alike = list(run)
+        fields += [_decimals(alike)] if are_decimals else [column.cast(pa.string()) for column in alike]
     fields[-1] = pc.binary_join_element_wise(fields[-1], "\n", "", null_handling="replace")
     lines = pc.binary_join_element_wise(*fields, ",", null_handling="replace")
     _, offsets, content = lines.buffers()

@@ -1,0 +1,86 @@
+"""One function's machine code, for each choice of its results: from the store, or else compiled."""
+
+import logging
+import pickle
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+
+from jaxepi.compiler import store
+from jaxepi.compiler.fingerprint import fingerprint
+from jaxepi.compiler.lanes.graph import Unsupported
+from jaxepi.compiler.lanes.loop import loops_kept_whole
+from jaxepi.compiler.native import assembly, machine
+from jaxepi.compiler.native.machine import Compiled, Kernel, Leaf
+from jaxepi.compiler.native.plan import OverTime, Plan
+
+_STEPS_TRACED = 2  # So that the first step can be told from the whole.
+
+
+class Kernels:
+    """`tree` and `leaves` describe the arguments. With a `key`, stored code is found without tracing."""
+
+    def __init__(
+        self, function: Callable[..., Any], key: Callable[..., str] | None, tree: Any, leaves: Sequence[Any]
+    ) -> None:
+        self._function, self._key, self._leaves = function, key, list(map(Leaf._make, leaves))
+        self._args = tree.unflatten(
+            jax.ShapeDtypeStruct((*[_STEPS_TRACED] * over_time, *shape, 1), dtype)
+            for shape, dtype, over_time in leaves
+        )
+        self._kernels: dict[tuple[str, ...], Kernel | None] = {}
+
+    def giving(self, names: tuple[str, ...]) -> Kernel | None:
+        """None if there can be no machine code for the function."""
+        if names not in self._kernels:
+            try:
+                self._kernels[names] = Kernel(self._find_or_compile(names))
+            except Unsupported as reason:
+                logging.getLogger("jaxepi").info(
+                    "A model runs on XLA and not as machine code, since %s.", reason
+                )
+                self._kernels[names] = None
+        return self._kernels[names]
+
+    def _find_or_compile(self, names: tuple[str, ...]) -> Compiled:
+        path = store.path_for(f"{self._identity}{names}")
+        if (stored := store.read(path)) is None:
+            try:
+                stored = pickle.dumps(self._compile(names))
+            except Unsupported as reason:  # Kept too, since finding that out takes as long as compiling.
+                stored = pickle.dumps(reason)
+            store.write(path, stored)
+        if isinstance(compiled := pickle.loads(stored), Unsupported):
+            raise compiled
+        return compiled
+
+    def _compile(self, names: tuple[str, ...]) -> Compiled:
+        if isinstance(plan := self._plan, Unsupported):
+            raise plan
+        returned, leaves, processor = self._traced[1], list(self._leaves), machine.host()
+        results = [plan.results[sorted(returned).index(name)] for name in names]
+        for name, result in zip(names, results, strict=True):
+            over_time = isinstance(result, OverTime)
+            leaves.append(Leaf(returned[name].shape[over_time:-1], returned[name].dtype, over_time))
+        text, channels, c_functions, _ = assembly.assemble(plan, results, processor.lanes)
+        code = machine.object_code(text, processor)
+        return Compiled(code, processor.lanes, channels, c_functions, leaves, len(names))
+
+    @cached_property
+    def _identity(self) -> str:
+        content = self._key(*self._args) if self._key else f"{fingerprint(self._traced[0])}{self._traced[1]}"
+        return f"{content}{self._args}{self._leaves}{machine.host()}{machine.llvm.llvm_version_info}"
+
+    @cached_property
+    def _traced(self) -> tuple[Any, dict[str, Any]]:
+        with loops_kept_whole():  # A new function, so that JAX never mixes this trace up with XLA's.
+            return jax.make_jaxpr(lambda *args: self._function(*args), return_shape=True)(*self._args)
+
+    @cached_property
+    def _plan(self) -> Plan | Unsupported:
+        try:
+            return Plan(self._traced[0], [leaf.over_time for leaf in self._leaves])
+        except Unsupported as reason:
+            return reason
