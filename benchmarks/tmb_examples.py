@@ -109,12 +109,14 @@ def compare_many(folder, compiling, series, sample):
 
 
 def main():
-    args = harness.parser(__doc__).parse_args()
+    parser = harness.parser(__doc__)
+    parser.add_argument("--thetalog", action="store_true", help="only that example, and its many series")
+    args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         rows = [
             compare_example(name, harness.data_file(args, f"tmb-examples/{name}.csv"), folder, args.quick)
-            for name in (EXAMPLES[:1] if args.quick else EXAMPLES)
+            for name in (EXAMPLES[:1] if args.quick or args.thetalog else EXAMPLES)
         ]
         row, note = compare_many(folder, rows[0][1], *((32, 2) if args.quick else (SERIES, TMB_SAMPLE)))
     header = ["Model", "TMB compile (s)", "TMB fit (s)", "jaxepi start and compile (s)", "jaxepi fit (s)"]

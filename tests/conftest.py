@@ -1,11 +1,13 @@
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
-from jaxepi.compiler import LaneProgram
+from jaxepi.compiler import LaneProgram, lane_program
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
@@ -46,7 +48,24 @@ def xla(monkeypatch):
     monkeypatch.setattr(LaneProgram, "_kernel", lambda *_: pytest.fail("It ran as machine code."))
 
 
-@pytest.fixture(params=["native", "xla"])
+@pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])
 def backend(request):
     request.getfixturevalue(request.param)
     return request.param
+
+
+@pytest.fixture
+def lowered_for_cuda(monkeypatch):
+    """From each state-space program that is called, to its text for a GPU."""
+    texts, call = {}, LaneProgram.__call__
+
+    def lower(program, lengths, args, *rest):
+        if program not in texts:
+            packed = jax.tree.map(partial(lane_program._to_lanes, [0], 1024, 256), args)
+            texts[program] = jax.export.export(program.by_xla.jitted, platforms=["cuda"])(
+                *packed
+            ).mlir_module()
+        call(program, lengths, args, *rest)
+
+    monkeypatch.setattr(LaneProgram, "__call__", lower)
+    return texts

@@ -148,6 +148,7 @@ def test_without_workers_the_time_limit_holds_and_a_lost_scheduler_is_one_messag
     assert "Traceback" not in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_calibration_is_the_same_when_a_worker_is_killed_midway(running, tmp_path, monkeypatch):
     file, processes = running
     options = {"particles": 100, "rounds": 8}

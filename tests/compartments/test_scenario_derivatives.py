@@ -58,6 +58,7 @@ def test_peaks_at_a_kink_or_the_horizon_and_late_interventions(days, start, peak
     assert_matches_differences(derivatives, values, lambda v: run(v).outcomes[names].to_numpy()[0], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_the_derivatives_of_single_scenarios():
     deltas = [0.3, 0.6, 1.0]
     swept = jaxepi.scenario(sweep={"delta": deltas}, sweep_sensitivities=True).sweep_sensitivities

@@ -38,6 +38,7 @@ def test_targets_that_are_out_of_reach_already_met_or_from_below():
     assert solve({"V": least.value[3]})[0][1] == pytest.approx(0.05, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_weekly_plan_holds_capacity_for_the_effort_that_slsqp_needs():
     result = jaxepi.scenario(days=150, least={"weekly": True, "towards": 0.3, "start": 14, "end": 63})
     starts = result.plan.start.to_numpy()
@@ -85,6 +86,7 @@ def test_intervals_follow_from_deaths_being_proportional_to_m():
     assert_draws(result, "course", "sobol", "sweep")
 
 
+@pytest.mark.slow
 def test_parameters_and_a_date_are_recovered_from_simulated_counts():
     truth = {"t2": 4, "H0": 0.5, "lockdown.start": 24.4, "lockdown.delta": 0.3}
 

@@ -1,13 +1,11 @@
 """Awkward places, all simulated, through `jaxepi.fit`."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxepi
 from jaxepi.cli.main import main
-from jaxepi.compiler import Program
 
 DATES = pd.date_range("2020-03-01", periods=90)
 
@@ -122,15 +120,8 @@ def test_a_bad_option_exits_with_a_message(options, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-def test_every_kernel_lowers_for_cuda(awkward, monkeypatch, xla):
-    calls, original = {}, Program.__call__
-
-    def recording(program, *args):
-        calls[program] = args
-        return original(program, *args)
-
-    monkeypatch.setattr(Program, "__call__", recording)
+@pytest.mark.slow
+def test_every_kernel_lowers_for_cuda(awkward, lowered_for_cuda):
     jaxepi.fit(awkward, place=["ordinary", "no_deaths"])
-    assert len(calls) == 2  # One kernel for each variant.
-    for program, args in calls.items():
-        assert "callback" not in jax.export.export(program.jitted, platforms=["cuda"])(*args).mlir_module()
+    assert len(lowered_for_cuda) == 2  # One kernel for each variant.
+    assert not any("callback" in text for text in lowered_for_cuda.values())

@@ -32,6 +32,7 @@ def flat(arrays):
     ("name", "structure"),
     [("thetalog", "banded"), ("sdv_multi", "banded"), ("orange_big", "independent"), ("spatial", "dense")],
 )
+@pytest.mark.slow
 def test_published_example(name, structure, shared_data):
     tmb, model = PUBLISHED[name], example(name).model
     problem = example(name).read(shared_data / "tmb-examples" / f"{name}.csv")
@@ -74,6 +75,7 @@ def test_thetalog_with_profile_and_residuals(interface):
     assert_allclose(residuals[1:], tmb["residuals"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_simple_with_profile_and_bias_correction():
     tmb, simple = SIMULATED["simple"], example("simple")
     data = {name: np.array(column) - (name != "x") for name, column in tmb["data"].items()}
@@ -92,6 +94,7 @@ def test_simple_with_profile_and_bias_correction():
         assert_allclose([profile.lower, profile.upper], tmb["profile"][f"level_{level}"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_ar1xar1():
     tmb, ar1xar1 = SIMULATED["ar1xar1"], example("ar1xar1")
     problem = ar1xar1.problem(np.reshape(tmb["counts"], (50, 50)).T)
@@ -100,6 +103,7 @@ def test_ar1xar1():
     assert_same_fit(fit, tmb, fit.effects["eta"][:, 0], fit.effects_se["eta"][:, 0])
 
 
+@pytest.mark.slow
 def test_count_residuals_with_one_parameter_fixed():
     tmb, corner = SIMULATED["corner"], np.reshape(SIMULATED["ar1xar1"]["counts"], (50, 50))[:6, :6]
     params = {"atanh_phi": [0.5, 0.5], "eta": np.zeros((6, 6))}

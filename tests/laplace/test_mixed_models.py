@@ -80,6 +80,7 @@ def outcomes(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_converged_means_at_an_optimum_that_exists(kind):
     converged = outcomes(kind).query("status == @Status.CONVERGED")
     assert len(converged) > 10

@@ -53,6 +53,7 @@ def marginal(theta, y=Y):
     return model.marginal_nll(START | {"theta": theta}, y)
 
 
+@pytest.mark.slow
 def test_marginal_nll_under_jit_vmap_grad_and_hessian():
     def derivatives(theta, y):
         return marginal(theta, y), jax.grad(marginal, (0, 1))(theta, y), jax.hessian(marginal)(theta, y)
@@ -106,6 +107,7 @@ def test_a_parameter_on_a_bound_is_named():
     assert fit.profile("theta[0]").upper == 0.2
 
 
+@pytest.mark.slow
 def test_entries_that_appear_only_far_from_the_start_are_found():
     def nll(p, y):
         coupling = jnp.maximum(p["level"] - 1, 0) * (p["u"][0] - p["u"][-1]) ** 2
@@ -139,6 +141,7 @@ def test_traced_indices_that_decide_the_structure():
     assert jax.jit(Model(nll, random="u").marginal_nll)({"u": np.zeros(20)}, pairs) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_recursion_with_more_colours_than_fit_in_one_batch():
     def nll(p, y):
         path = jax.lax.scan(lambda x, shock: (x + shock, x + shock), 0.0, p["u"])[1]
@@ -247,6 +250,7 @@ def test_bad_input(nll, options, message):
         Model(nll, random="u").fit(START, Y, **options)
 
 
+@pytest.mark.slow
 def test_optax_and_nuts_find_the_same_answer_as_fit():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "optax_and_nuts.py"))
     fit = example["model"].fit(example["START"] | example["EFFECTS"], example["counts"])

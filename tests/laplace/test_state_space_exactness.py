@@ -81,12 +81,13 @@ def differences(function, at, step=1e-4):
     [
         (2, 1, "exact", True),
         (1, 2, "differences", True),
-        (3, 2, "exact", False),
-        (12, 9, "differences", False),
+        pytest.param(3, 2, "exact", False, marks=pytest.mark.slow),
+        pytest.param(12, 9, "differences", False, marks=pytest.mark.slow),
     ],
 )
 def test_a_fit_equals_the_dense_approximation(states, effects, hessian, unrolled, monkeypatch):
     if not unrolled:
+        monkeypatch.setenv("JAXEPI_BACKEND", "xla")
         monkeypatch.setattr(loop, "_MOST_NODES_BUILT", 0)
     model, data = random_model(states, states, effects)
     dense = Dense(model, data)
@@ -113,6 +114,7 @@ def test_a_fit_equals_the_dense_approximation(states, effects, hessian, unrolled
     np.testing.assert_allclose(fit.final_covariance, expected[-states:, -states:], rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_marginal_nll_is_an_ordinary_jax_function():
     model, data = random_model(0, 1, 1)
     dense, thetas = Dense(model, data), np.array([[0.3, -0.5], [0.8, -1.2]])

@@ -70,6 +70,7 @@ def mixed():
 
 
 @pytest.mark.parametrize("coupling", ["mixing", "moving"])
+@pytest.mark.slow
 def test_mean_is_the_deterministic_model_and_people_are_conserved(coupling, mixed):
     runs = mixed if coupling == "mixing" else paths(config(coupling))
     expected = deterministic_incidence(coupling)
@@ -168,6 +169,7 @@ def arguments(coupling):
     return study.setting, study.unknowns.parameters({}, 8), start, np.ones((2, 8), np.uint32), 0, 5
 
 
+@pytest.mark.slow
 def test_runs_under_vmap(mixed):
     setting, parameters, state, *_ = arguments("mixing")
     seeds = np.random.default_rng(0).integers(2**32, size=(4, 2, 8), dtype=np.uint32)

@@ -1,6 +1,5 @@
 from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +7,6 @@ from scipy import optimize, stats
 from simulated_epidemics import as_table, at_rows, overdispersed, renewal_cases, serial_weights, true_rt
 
 import jaxepi
-from jaxepi.compiler import Program
 from jaxepi.models.renewal import model as renewal
 
 DAYS = 120
@@ -231,16 +229,9 @@ def test_a_fit_that_does_not_settle_is_repeated_with_narrow_priors(monkeypatch):
     assert place["status"] == "regularised" and place["sigma"] == pytest.approx(0.05, rel=0.1)
 
 
-def test_every_kernel_lowers_for_cuda(monkeypatch, xla):
-    calls, call = {}, Program.__call__
-
-    def remember(program, *args):
-        calls[program] = args
-        return call(program, *args)
-
-    monkeypatch.setattr(Program, "__call__", remember)
+@pytest.mark.slow
+def test_every_kernel_lowers_for_cuda(lowered_for_cuda):
     jaxepi.rt("example", place="Oak")
     jaxepi.growth("example", place="Oak")
-    assert len(calls) == 2  # One kernel for each model.
-    for program, args in calls.items():
-        assert "callback" not in jax.export.export(program.jitted, platforms=["cuda"])(*args).mlir_module()
+    assert len(lowered_for_cuda) == 2  # One kernel for each model.
+    assert not any("callback" in text for text in lowered_for_cuda.values())
