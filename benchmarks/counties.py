@@ -104,7 +104,7 @@ def real_counties(args: argparse.Namespace) -> None:
 
     if "2020" in args.parts:
         path, through = source("us-counties-2020-08-04.csv.gz"), "2020-05-31" if args.quick else "2020-08-03"
-        next_day = str(np.datetime64(through) + 1)
+        next_day = str(np.datetime64(through) + np.timedelta64(1, "D"))
         first = measure(f"Through {through}, first run", path, "--through", through)
         # Before any repeat, so that only the first run has filled the cache.
         longer = measure(f"Through {next_day} (a day more), cached", path, "--through", next_day)
