@@ -286,6 +286,13 @@ def test_one_place_under_several_spellings_stays_one():
     assert_array_equal(counts.cases.total, [[1, 2, 3, 4]])
 
 
+def test_a_code_in_full_width_digits_is_the_same_place():
+    counts = read(
+        "date,county,fips,cases / 2020-03-01,Elm,\uff11\uff10\uff10\uff11,1 / 2020-03-02,Elm,1001,2"
+    )
+    assert counts.places["fips"].tolist() == ["01001"]
+
+
 def test_places_that_share_a_name_or_a_code_stay_apart():
     counts = read(
         "date,county,fips,cases / 2020-03-01,Elm,51001,1 / 2020-03-01,Elm,51003,2 / 2020-03-01,Oak,51003,3"

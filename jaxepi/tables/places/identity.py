@@ -1,6 +1,7 @@
 """Which rows are the same place, and which are no place at all."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -31,6 +32,7 @@ _PART_OF_WORLD = re.compile(
 
 def code_texts(name: str, cells: Sequence[str]) -> list[str]:
     """Undoes what spreadsheets do to codes: `1001.0` and `1001` are FIPS `01001`."""
+    cells = [_plain_digits(cell) for cell in cells]
     cells = [re.sub(r"^(\d+)\.0+$", r"\1", cell) if "." in cell else cell for cell in cells]
     if not vocabulary.names_fips(name):
         return cells
@@ -40,6 +42,12 @@ def code_texts(name: str, cells: Sequence[str]) -> list[str]:
         5 if longest > 3 else max(longest, 2)
     )  # States have two digits, and counties within a state three.
     return [cell.zfill(width) if cell.isdecimal() else cell for cell in cells]
+
+
+def _plain_digits(cell: str) -> str:
+    """A number typed in full-width digits is the same code. Names stay as they are written."""
+    plain = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    return plain if plain.replace(".", "").isdecimal() else cell
 
 
 def _fips_digits(cell: str) -> str:
