@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 
 from jaxepi import Model, Status, densities
 
+pytestmark = pytest.mark.slow
 PEERS = pd.read_csv(Path(__file__).parents[1] / "reference" / "mixed-models.csv", index_col=["kind", "seed"])
 
 
@@ -80,7 +81,6 @@ def outcomes(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_converged_means_at_an_optimum_that_exists(kind):
     converged = outcomes(kind).query("status == @Status.CONVERGED")
     assert len(converged) > 10
