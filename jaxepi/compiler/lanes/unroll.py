@@ -19,7 +19,7 @@ from jaxepi.compiler.lanes.indexing import INDEXING, indexed
 Nodes = NDArray[np.int_]
 
 _LARGEST_ARRAY = 20_000
-_INLINED = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+INLINED = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
     digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
@@ -163,7 +163,7 @@ class Unroller:
         return [read(atom) for atom in jaxpr.outvars]
 
     def is_inlined(self, equation: Any) -> bool:
-        return equation.primitive.name in _INLINED
+        return equation.primitive.name in INLINED
 
     def apply(self, equation: Any, args: list[Nodes]) -> Any:
         name, params, graph = equation.primitive.name, equation.params, self.graph

@@ -14,7 +14,7 @@ import numpy as np
 from jaxepi.compiler.fingerprint import equations
 from jaxepi.compiler.lanes.graph import Graph, Unsupported
 from jaxepi.compiler.lanes.loop import lane_loop_p
-from jaxepi.compiler.lanes.unroll import Nodes, Unroller, flat
+from jaxepi.compiler.lanes.unroll import Nodes, Unroller, elementwise, flat
 from jaxepi.compiler.native.expansions import EXPANSIONS, polygamma
 
 _MOST_NODES_BUILT = 400_000
@@ -139,7 +139,7 @@ class Plan(Unroller):
                 writes[channel], self._sources[channel] = number, [number]
             return channel_of.get(number, number)
 
-        outputs = [np.vectorize(stored, otypes=[int])(nodes)[..., None] for nodes in results[carried:]]
+        outputs = [elementwise(stored, nodes)[..., None] for nodes in results[carried:]]
         self.statements.append(
             TimeLoop(self._carried(carry, first, results[:carried]), reads, writes, int(time), reverse)
         )

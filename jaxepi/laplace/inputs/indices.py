@@ -15,12 +15,12 @@ from jax.extend.core import Literal
 
 from jaxepi.compiler import Program
 from jaxepi.compiler.fingerprint import equations
+from jaxepi.compiler.lanes.unroll import INLINED
 
 Origins = frozenset[Any]  # The positions of the arguments that a value comes from, and these marks:
 _CHOSEN = "chosen"  # By a `where`, which is how padding is sent out of range on purpose.
 _OURS = "ours"  # By jaxepi's own solvers, which hand their indices through a barrier.
 _NEGATIVE_CONSTANT = "negative constant"
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
 class _Site(NamedTuple):
@@ -135,7 +135,7 @@ class _Run:
             return [jnp.where(index < 0, args[at], index).astype(equation.outvars[0].aval.dtype)], [
                 origins[at]
             ]
-        if name in _CALLS:
+        if name in INLINED:
             return self.call(
                 params.get("jaxpr") or params["call_jaxpr"], args, origins, params.get("name", "")
             )
