@@ -30,16 +30,19 @@ def studies(args):
     base["imports"]["amplification"] = 1.5
     counties = {"regions": base["regions"] | {"combine": False}}
     commuters = {"file": "county_commuters_2017.csv"}
+    municipalities = {
+        "regions": {"file": "municipality_population.csv", "population_column": "pop_2020"},
+        "mobility": {"file": "municipality_commuters_2017.csv"},
+        "imports": {},
+        "initial": {"symptomatic": 600},
+    }
     cases = {
         "1 region": {},
         "11 counties, mixing": counties | {"mobility": commuters},
-        "356 municipalities, mixing": {
-            "regions": {"file": "municipality_population.csv", "population_column": "pop_2020"},
-            "mobility": {"file": "municipality_commuters_2017.csv"},
-            "imports": {},
-            "initial": {"symptomatic": 600},
-        },
+        "356 municipalities, mixing": municipalities,
         "11 counties, moving": counties | {"mobility": commuters | {"coupling": "moving"}},
+        "356 municipalities, moving": municipalities
+        | {"mobility": municipalities["mobility"] | {"coupling": "moving"}},
     }
     for name, changes in cases.items():
         through = "2020-04-15" if args.quick else None
@@ -48,26 +51,26 @@ def studies(args):
 
 def time_jaxepi(study, seconds):
     """The time to compile, runs a second, and the runs' totals."""
-    import jax
-
     from jaxepi.analyses.regional.runs import lane_count
     from jaxepi.batch import workers
+    from jaxepi.compiler import Program
     from jaxepi.models.regional.simulator import simulate
 
     lanes, days = lane_count(study.setting), len(study.dates)
     fixed = (study.setting, study.unknowns.parameters({}, lanes), study.initial_state(study.setting, lanes))
 
-    def kept(*arguments):
-        daily = simulate(*arguments, 0, days, capacity=days)[1]
+    @Program
+    def compiled(setting, parameters, state, seeds, run_days):
+        daily = simulate(setting, parameters, state, seeds, 0, run_days, capacity=days)[1]
         return [daily[name] for name in QUANTITIES]
 
     start = time.perf_counter()
-    compiled = jax.jit(kept).lower(*fixed, np.zeros((2, lanes), np.uint32)).compile()
+    compiled(*fixed, np.zeros((2, lanes), np.uint32), 0)
     compiling = time.perf_counter() - start
 
     def batch(seed):
         seeds = np.random.default_rng(seed).integers(2**32, size=(2, lanes), dtype=np.uint32)
-        return np.stack([np.asarray(counts).sum((0, 1)) for counts in compiled(*fixed, seeds)])
+        return np.stack([np.asarray(counts).sum((0, 1)) for counts in compiled(*fixed, seeds, days)])
 
     with workers() as pool:
         return compiling, *throughput(pool.map, batch, seconds)

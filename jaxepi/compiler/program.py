@@ -1,5 +1,6 @@
 """Compiled functions that later runs find again without compiling, or even tracing."""
 
+import os
 import pickle
 import threading
 from collections.abc import Callable, Hashable
@@ -73,15 +74,16 @@ class Program:
             return serialize_executable.deserialize_and_load(
                 code, takes, gives, backend=device.client, execution_devices=[device]
             )
-        # On code that is unrolled already, LLVM's higher levels take longer and overflow the instruction
-        # cache.
-        options: Any = (
-            by_device(cpu={"xla_backend_optimization_level": 1}, gpu=None) if self._unrolled else None
-        )
-        compiled = (lowered or self.jitted.lower(*args)).compile(options)
+        compiled = (lowered or self.jitted.lower(*args)).compile(by_device(cpu=self._cpu_options(), gpu=None))
         with suppress(Exception):  # A program with host callbacks cannot be stored.
             store.write(path, pickle.dumps(serialize_executable.serialize(compiled)))
         return compiled
+
+    def _cpu_options(self) -> dict[str, Any]:
+        options = {"xla_cpu_prefer_vector_width": 512}  # XLA's default leaves half of AVX-512 unused.
+        if self._unrolled:  # LLVM's higher levels then take longer and overflow the instruction cache.
+            options["xla_backend_optimization_level"] = 1
+        return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 def in_lanes(function: Callable[..., Any], lanes: int, *arrays: Any) -> Any:

@@ -1,7 +1,6 @@
 """The simulator against its deterministic limit and closed forms. Few shapes, since each one compiles."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +12,8 @@ from jaxepi.analyses.regional.stages import run_distances
 from jaxepi.analyses.regional.study import read_study
 from jaxepi.models.regional.distance import target_of
 from jaxepi.models.regional.draws import Dice
-from jaxepi.models.regional.movement import move, whereabouts
+from jaxepi.models.regional.movement import move
+from jaxepi.models.regional.routes import routes_of, whereabouts
 from jaxepi.models.regional.simulator import People, simulate
 
 DAYS, RUNS = 140, 128
@@ -136,16 +136,47 @@ def test_a_run_does_not_depend_on_its_neighbours(mixed):
     np.testing.assert_array_equal(paths(config(), runs=3)["incidence"], mixed["incidence"][:, :3])
 
 
+@jax.jit
+def one_move(residents, visitors, flows, routes, seeds):
+    return move(residents, visitors, flows, routes, Dice(seeds))
+
+
+def moved(people, flows, routes, runs):
+    """From [compartment, home, place] to the same with runs."""
+    seeds = np.random.default_rng(0).integers(2**32, size=(2, runs), dtype=np.uint32)
+    people, own = np.repeat(people[..., None], runs, -1), np.arange(len(flows))
+    visitors = people[:, routes.home, routes.place] * (routes.home != routes.place)[:, None]
+    residents, visitors = one_move(people[:, own, own], visitors, flows, routes, seeds)
+    after = np.zeros_like(people)
+    after[:, routes.home, routes.place] = visitors
+    after[:, own, own] = residents
+    return after
+
+
+def test_few_routes_move_people_as_all_pairs_do():
+    """Forty regions fill two rows of turns, and the second step takes only some visitors home."""
+    random = np.random.default_rng(0)
+    flows = random.integers(30, size=(1, 2, 40, 40), dtype=np.int32) * (random.random((40, 40)) < 0.2)
+    flows[0, 1] = flows[0, 1].T
+    flows[..., np.arange(40), np.arange(40)] = 0
+    people = np.eye(40, dtype=np.int32) * random.integers(500, 900, size=(2, 40, 1), dtype=np.int32)
+    few, every = routes_of(people.sum((0, 2)), flows, [0]), routes_of(np.ones(40), flows, [0])
+    assert few.table is None and len(few.home) < len(every.home) / 2
+    for step in flows[0]:
+        after = moved(people, step, few, 1)[..., 0]
+        np.testing.assert_array_equal(after, moved(people, step, every, 1)[..., 0])
+        np.testing.assert_array_equal(after.sum((0, 1)) - people.sum((0, 1)), step.sum(0) - step.sum(1))
+        np.testing.assert_array_equal(after.sum(2), people.sum(2))
+        people = after
+
+
 def test_flows_take_people_home_first_then_residents_then_visitors():
     runs = 2048
     people = np.zeros((2, 3, 3), np.int32)
     people[:, 0, 0], people[:, 1, 0], people[:, 2, 0] = (60, 40), (10, 10), (30, 20)
-    seeds = np.random.default_rng(0).integers(2**32, size=(2, runs), dtype=np.uint32)
-    moved = jax.jit(
-        lambda flows: move(jnp.repeat(people[..., None], runs, -1), flows, Dice(jnp.asarray(seeds)))
-    )
+    routes = routes_of(np.ones(3), np.full((1, 1, 3, 3), 9) - 9 * np.eye(3, dtype=int), [0])
     for count, arrived in [(15, [0, 15, 0]), (50, [30, 20, 0]), (145, [100, 20, 25]), (999, [100, 20, 50])]:
-        after = np.asarray(moved(np.array([[0, count, 0], [0, 0, 0], [0, 0, 0]], np.int32)))
+        after = moved(people, np.array([[0, count, 0], [0, 0, 0], [0, 0, 0]], np.int32), routes, runs)
         assert (arrived == after.sum(0)[:, 1].T).all() and after.min() >= 0
         assert (after.sum(2) == people.sum(2)[..., None]).all()
         for home in range(3):

@@ -9,7 +9,7 @@ from jaxepi.analyses.regional.files import COUNT_NAMES, Files, Table
 from jaxepi.analyses.regional.regions import Regions
 from jaxepi.errors import InputError
 from jaxepi.models.regional.draws import LARGEST_COUNT
-from jaxepi.models.regional.movement import first_overdraft, whereabouts
+from jaxepi.models.regional.routes import first_overdraft, routes_of, whereabouts
 from jaxepi.models.regional.simulator import STEPS_PER_DAY
 from jaxepi.tables.config.section import Section
 
@@ -24,7 +24,7 @@ _CENSORED = r"<\s*\d+|NA|NaN|X|\*|\.+"
 def read_mobility(
     config: Section, files: Files, regions: Regions, dates: pd.DatetimeIndex, horizon: int
 ) -> dict[str, Any]:
-    """The setting's `pattern` for `horizon` days, with its `flows` or `mixing`."""
+    """The setting's `pattern` for `horizon` days, with its `flows` and `routes`, or its `mixing`."""
     section, pattern = config.section("mobility", _KEYS), np.zeros(horizon, int)
     if not section.content or len(regions) == 1:
         return {"pattern": pattern}
@@ -70,7 +70,7 @@ def read_mobility(
                 f"{missing:,} days are not in {table.name}: each takes the nearest like weekday's flows."
             )
     if coupling == "moving":
-        return {"pattern": pattern, "flows": flows}
+        return {"pattern": pattern, "flows": flows, "routes": routes_of(regions.population, flows, pattern)}
     # Of a day that repeats, the second is typical: those who stay overnight are already away.
     shares = whereabouts(regions.population, flows, np.zeros(2, int) if days is None else checked)
     return {"pattern": pattern, "mixing": shares[-len(listed) :]}

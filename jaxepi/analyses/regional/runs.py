@@ -27,10 +27,10 @@ class Stretch(NamedTuple):
 
 def lane_count(setting: Setting) -> int:
     """How many runs go through the simulator side by side."""
-    cells = len(setting.population) ** (1 if setting.flows is None else 2)
+    cells = len(setting.population) + (0 if setting.routes is None else len(setting.routes.home))
     wanted = by_device(cpu=1024, gpu=262_144)  # Cells.
     # Fewer than 32 lanes waste the vector units, unless one run fills them by itself.
-    return 1 if cells > 32 * wanted else min(max(32, 2 ** round(np.log2(wanted / cells))), 16_384)
+    return 1 if cells > 8 * wanted else min(max(32, 2 ** round(np.log2(wanted / cells))), 16_384)
 
 
 def check_memory(study: Study, runs: int, name: str) -> None:

@@ -121,6 +121,9 @@ class _StageModel:
 
     def identity(self) -> str:
         digest = hashlib.sha256(repr((_LAST_CHANGE, self.days, self.streams, self.unknowns.scalars)).encode())
-        for leaf in jax.tree.leaves((self.setting, self.start, self.targets, self.unknowns.group)):
+        setting, start = self.setting._replace(routes=None), self.start._replace(visitors=None)
+        if setting.flows is not None:  # By [home, place], the form that stored checkpoints are named after.
+            start = start._replace(people=jax.tree.map(lambda count: np.diag(count[:, 0]), start.people))
+        for leaf in jax.tree.leaves((setting, start, self.targets, self.unknowns.group)):
             digest.update(np.ascontiguousarray(leaf).data)
         return digest.hexdigest()

@@ -1,3 +1,3 @@
-"""The stochastic regional model. The `simulator` takes its `draws` for transmission, `movement` and the
-`hospital`, and `distance` compares a run with the counts.
+"""The stochastic regional model. The `simulator` takes its `draws` for transmission, `movement` along
+`routes` and the `hospital`, and `distance` compares a run with the counts.
 """

@@ -4,37 +4,71 @@ A flow from A to B takes B's residents home first, then A's residents, then othe
 without replacement across the compartments. The flows of one step all leave before any arrives.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxepi.models.regional.draws import Dice, hypergeometric
+from jaxepi.models.regional.routes import Routes
 
 
-def move(people: Array, flows: Array, dice: Dice) -> Array:
-    """`people` [compartment, home, place, run] after `flows` [from, to]. `dice` has a stream a run."""
-    regions = len(flows)
-    at_home = jnp.eye(regions, dtype=jnp.int32)[:, :, None]
+def move(residents: Array, visitors: Array, flows: Array, routes: Routes, dice: Dice) -> tuple[Array, Array]:
+    """Those at home [compartment, region, run] and away [compartment, route, run] after `flows` [from, to].
+
+    `dice` has a stream a run. A draw whose outcome is certain in every run is skipped.
+    """
+    home, place, regions = routes.home, routes.place, len(flows)
     homeward_dice, outward_dice, onward_dice = dice.split(), dice.split(), dice.split()
 
-    homeward = jnp.minimum(flows.T[:, :, None], _total(people))
-    returned = _take(people, homeward, homeward_dice)
-    people -= returned
-    wanted = flows[:, :, None] - homeward.swapaxes(0, 1)
+    away = _total(visitors)
+    homeward = jnp.minimum(flows[place, home][:, None], away)
+    returned = lax.cond(
+        ((homeward == 0) | (homeward == away)).all(),
+        lambda: jnp.where(homeward > 0, visitors, 0),
+        lambda: _take(visitors, homeward, homeward_dice.at((home * regions + place)[:, None])),
+    )
+    wanted = flows[home, place][:, None] - homeward.at[routes.opposite].get(mode="fill", fill_value=0)
+    residents, sent = lax.cond(
+        (wanted > 0).any(),
+        lambda: _send_residents(residents, wanted, routes, outward_dice),
+        lambda: (residents, jnp.zeros_like(visitors)),
+    )
+    back = lax.cond(
+        homeward.any(), lambda: sum_by(home, returned, regions), lambda: jnp.zeros_like(residents)
+    )
+    if routes.table is None:
+        return residents + back, visitors - returned + sent
 
-    def send_residents(residents: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        destination, count = item
-        sent = _take(residents, jnp.minimum(count, _total(residents)), outward_dice.at(destination))
-        return residents - sent, sent
+    def by_pair(at_home: Array, elsewhere: Array) -> Array:
+        return jnp.concatenate([at_home, elsewhere], axis=-2)[..., routes.table, :]
 
-    residents = people[:, jnp.arange(regions), jnp.arange(regions)]
-    _, sent = lax.scan(send_residents, residents, (jnp.arange(regions), wanted.swapaxes(0, 1)))
-    sent = sent.transpose(1, 2, 0, 3)
-    people -= at_home * _total(sent, axis=2)[:, :, None]
-    arrivals = sent + at_home * _total(returned, axis=2)[:, :, None]
-    return _send_visitors(people, arrivals, wanted - _total(sent), onward_dice)
+    unfilled = by_pair(jnp.zeros_like(back[0]), wanted - _total(sent))
+    people = _send_visitors(
+        by_pair(residents, visitors - returned), by_pair(back, sent), unfilled, onward_dice
+    )
+    return people[:, jnp.arange(regions), jnp.arange(regions)], people[:, home, place] * (home != place)[
+        :, None
+    ]
+
+
+def sum_by(region: Array, counts: Array, regions: int) -> Array:
+    """From [..., route, run] to [..., region, run]."""
+    totals = jnp.zeros((*counts.shape[:-2], regions, counts.shape[-1]), counts.dtype)
+    return totals.at[..., region, :].add(counts, mode="promise_in_bounds")
+
+
+def _send_residents(residents: Array, wanted: Array, routes: Routes, dice: Dice) -> tuple[Array, Array]:
+    """Each region serves its destinations in order, so a turn holds one route each of several regions."""
+    turns, width = len(routes.first_rank), len(routes.home) // len(routes.first_rank)
+
+    def send(ranked: Array, turn: tuple[Array, ...]) -> tuple[Array, Array]:
+        first, home, place, count = turn
+        here = lax.dynamic_slice_in_dim(ranked, first, width, axis=1)
+        sent = _take(here, jnp.minimum(count, _total(here)), dice.at(place).at(home))
+        return lax.dynamic_update_slice_in_dim(ranked, here - sent, first, axis=1), sent
+
+    by_turn = (each.reshape(turns, width, -1) for each in (routes.home, routes.place, wanted))
+    ranked, sent = lax.scan(send, residents[:, routes.by_rank], (routes.first_rank, *by_turn))
+    return ranked[:, routes.rank], sent.swapaxes(0, 1).reshape(len(residents), *wanted.shape)
 
 
 def _send_visitors(people: Array, arrivals: Array, wanted: Array, dice: Dice) -> Array:
@@ -49,7 +83,7 @@ def _send_visitors(people: Array, arrivals: Array, wanted: Array, dice: Dice) ->
         destination, people, arrivals = carry
         pool = people.reshape(-1, *people.shape[2:])
         count = jnp.minimum(wanted[:, destination], _total(pool))
-        sent = _take(pool, count, dice.at(destination)).reshape(people.shape)
+        sent = _take(pool, count, dice.at(destination).spread(count.shape[:-1])).reshape(people.shape)
         return (
             next_after(destination),
             people - sent,
@@ -64,68 +98,17 @@ def _send_visitors(people: Array, arrivals: Array, wanted: Array, dice: Dice) ->
 
 def _take(groups: Array, count: Array, dice: Dice) -> Array:
     """`count` people drawn without replacement from the groups along the first axis."""
-    cells = dice.spread(count.shape[:-1])
 
     def from_group(left: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (total, count), (index, group) = left, item
-        taken = hypergeometric(cells.number(index), group, total, count)
+        taken = hypergeometric(dice.number(index), group, total, count)
         return (total - group, count - taken), taken
 
-    return lax.scan(from_group, (_total(groups), count), (jnp.arange(len(groups)), groups))[1]
+    (_, rest), taken = lax.scan(
+        from_group, (_total(groups), count), (jnp.arange(len(groups) - 1), groups[:-1])
+    )
+    return jnp.concatenate([taken, rest[None]])
 
 
 def _total(counts: Array, axis: int = 0) -> Array:
     return counts.sum(axis, dtype=jnp.int32)
-
-
-class Overdraft(NamedTuple):
-    """A flow out of a region that is larger than the number of people in it."""
-
-    day: int
-    step: int
-    region: int
-    leaving: int
-    present: int
-
-
-def first_overdraft(population: np.ndarray, flows: np.ndarray, days: np.ndarray) -> Overdraft | None:
-    """Follows head counts through `flows[days]`, where `flows` is [pattern, step, from, to]."""
-    leaving, arriving = flows.sum(3, dtype=np.int64)[days], flows.sum(2, dtype=np.int64)[days]
-    change = (arriving - leaving).reshape(-1, len(population))
-    present = (population + np.cumsum(change, axis=0) - change).reshape(leaving.shape)
-    for where in map(tuple, np.argwhere(leaving > present)[:1]):
-        return Overdraft(*map(int, where), int(leaving[where]), int(present[where]))  # type: ignore[call-arg]
-    return None
-
-
-def whereabouts(population: np.ndarray, flows: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """[day, home, place]: the share of each day of `flows[days]` that residents spend in each region.
-
-    It is the rule of `move` applied to expected numbers.
-    """
-    people = np.diag(population.astype(float))
-    shares = np.zeros((len(days), *people.shape), np.float32)
-    for day, pattern in enumerate(days):
-        for flow in flows[pattern]:
-            if flow.any():
-                people = _move_expected(people, flow)
-            shares[day] += people / population[:, None] / flows.shape[1]
-    return shares
-
-
-def _move_expected(people: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    returned = np.minimum(flow.T, people)
-    wanted = flow - returned.T
-    sent = _in_turn(wanted, np.diag(people))
-    people = people - returned - np.diag(sent.sum(1))
-    arrivals = sent + np.diag(returned.sum(1))
-    onward = _in_turn(wanted - sent, people.sum(0))
-    if onward.any():
-        mix = people / np.maximum(people.sum(0), 1e-9)
-        people, arrivals = people - mix * onward.sum(1), arrivals + mix @ onward
-    return np.maximum(people, 0) + arrivals
-
-
-def _in_turn(wanted: np.ndarray, available: np.ndarray) -> np.ndarray:
-    """Serves each row's destinations in order, until its people run out."""
-    return np.clip(available[:, None] - (np.cumsum(wanted, axis=1) - wanted), 0, wanted)

@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxepi.models.regional.draws import Dice, binomial, poisson
 from jaxepi.models.regional.hospital import Beds, Queue, Stays, empty_queue, pass_day, pass_day_in_hospital
-from jaxepi.models.regional.movement import move
+from jaxepi.models.regional.movement import move, sum_by
+from jaxepi.models.regional.routes import Routes
 
 STEPS_PER_DAY = 4
 # Up to here mixing is written out, since a call to a matrix library breaks up XLA's compiled loop.
@@ -53,6 +54,7 @@ class Setting(NamedTuple):
     pattern: Any  # [day], the row of flows or mixing
     flows: Any = None  # [pattern, step, from, to]
     mixing: Any = None  # [pattern, home, place], shares of time
+    routes: Routes | None = None  # with the flows
 
 
 class Parameters(NamedTuple):
@@ -63,7 +65,7 @@ class Parameters(NamedTuple):
 
 
 class People(NamedTuple):
-    """Each [region, run], or [home, place, run] where people move."""
+    """Each [region, run], or [route, run] for those who are away."""
 
     susceptible: Any
     latent: Any
@@ -74,22 +76,24 @@ class People(NamedTuple):
 
 
 class State(NamedTuple):
-    people: People
+    people: People  # at home
     undetected: Any  # [day, region, run]: the incidence whose tests are still to come
     waiting: Queue  # for admission
     beds: Beds | None
+    visitors: People | None
 
 
 def initial_state(setting: Setting, people: People, *, runs: int, detection_delay: int) -> State:
     """Everyone at home and nobody in hospital; `people` holds a [region] array for each compartment."""
     shape = (len(setting.population), runs)
-    placed = people if setting.flows is None else map(np.diag, people)
+    nobody = None if setting.routes is None else np.zeros((len(setting.routes.home), runs), np.int32)
     beds = None if setting.stays is None else Beds(*(empty_queue(stay, shape) for stay in setting.stays))
     return State(
-        People(*(np.repeat(np.asarray(count, np.int32)[..., None], runs, axis=-1) for count in placed)),
+        People(*(np.repeat(np.asarray(count, np.int32)[..., None], runs, axis=-1) for count in people)),
         np.zeros((detection_delay, *shape), np.int32),
         empty_queue(setting.admission_delay, shape),
         beds,
+        None if nobody is None else People(*[nobody] * len(people)),
     )
 
 
@@ -141,16 +145,23 @@ def _day(
     people, imported = _import_cases(setting, parameters, state.people, day, dice)
     beta = parameters.r[setting.period[day]] / setting.disease.infectious_exposure
 
-    def one_step(step: Array, carry: tuple[People, Array]) -> tuple[People, Array]:
-        people, incidence = carry
+    def one_step(step: Array, carry: tuple[People, Any, Array]) -> tuple[People, Any, Array]:
+        people, visitors, incidence = carry
         dice = step_dice.at(step)
-        if setting.flows is not None:
-            people = _travel(people, setting.flows[setting.pattern[day], step], dice.split())
-        force = _force_of_infection(setting, people, beta, day)
-        people, onsets = _progress(setting.disease, people, force, dice.split())
-        return people, incidence + _by_home(onsets)
+        if setting.routes is None:
+            force = _force_of_infection(setting, people, beta, day)
+            people, onsets = _progress(setting.disease, people, force, dice.split().spread(force.shape[:-1]))
+        else:
+            flows = setting.flows[setting.pattern[day], step]
+            people, visitors = _travel(people, visitors, flows, setting.routes, dice.split())
+            people, visitors, onsets = _meet(
+                setting.disease, people, visitors, beta, setting.routes, dice.split()
+            )
+        return people, visitors, incidence + onsets
 
-    people, incidence = lax.fori_loop(0, STEPS_PER_DAY, one_step, (people, imported))
+    people, visitors, incidence = lax.fori_loop(
+        0, STEPS_PER_DAY, one_step, (people, state.visitors, imported)
+    )
 
     undetected = jnp.concatenate([state.undetected, incidence[None]])
     detection = jax.nn.sigmoid(
@@ -160,14 +171,14 @@ def _day(
     severe = binomial(dice.roll(), incidence, setting.risk[day][:, None])
     waiting, admissions = pass_day(state.waiting, severe, setting.admission_delay, day, dice.roll())
     counts = {"incidence": incidence, "positives": positives, "admissions": admissions}
-    counts |= {name: _by_home(count) for name, count in people._asdict().items()}
+    counts |= _by_home(people, visitors, setting.routes)._asdict()
     beds = state.beds
     if beds is not None and setting.stays is not None:
         beds = pass_day_in_hospital(
             beds, admissions, setting.stays, jnp.asarray(setting.icu_share), day, dice
         )
         counts |= {"beds": beds.in_ward + beds.icu.people, "ward": beds.in_ward, "icu": beds.icu.people}
-    return State(people, undetected[1:], waiting, beds), counts
+    return State(people, undetected[1:], waiting, beds, visitors), counts
 
 
 def _import_cases(
@@ -175,31 +186,61 @@ def _import_cases(
 ) -> tuple[People, Array]:
     reported = setting.imports[day][:, None]
     unreported = poisson(dice.roll(), reported * (parameters.amplification[None] - 1))
-    if setting.flows is None:
-        moved = imported = jnp.minimum(reported + unreported, people.susceptible)
-    else:
-        at_home = jnp.eye(len(reported), dtype=jnp.int32)[:, :, None]
-        moved = jnp.minimum(at_home * (reported + unreported)[:, None], people.susceptible)
-        imported = _by_home(moved)
-    people = people._replace(susceptible=people.susceptible - moved, symptomatic=people.symptomatic + moved)
-    return people, imported
+    moved = jnp.minimum(reported + unreported, people.susceptible)
+    return people._replace(
+        susceptible=people.susceptible - moved, symptomatic=people.symptomatic + moved
+    ), moved
 
 
-def _travel(people: People, flows: Array, dice: Dice) -> People:
-    return lax.cond(flows.any(), lambda: People(*move(jnp.stack(people), flows, dice)), lambda: people)
+def _travel(
+    people: People, visitors: People, flows: Array, routes: Routes, dice: Dice
+) -> tuple[People, People]:
+    def moved() -> tuple[People, People]:
+        at_home, away = move(jnp.stack(people), jnp.stack(visitors), flows, routes, dice)
+        return People(*at_home), People(*away)
+
+    return lax.cond(flows.any(), moved, lambda: (people, visitors))
 
 
-def _force_of_infection(setting: Setting, people: People, beta: Array, day: Array) -> Array:
-    """The daily rate at which a susceptible is infected. R belongs to the place where people meet."""
-    disease = setting.disease
-    infectious = (
+def _meet(
+    disease: Disease, people: People, visitors: People, beta: Array, routes: Routes, dice: Dice
+) -> tuple[People, People, Array]:
+    """Six hours of all who are in each place, and the onsets by home. At night nobody may be away."""
+    regions, away = len(people.susceptible), reduce(jnp.add, visitors)
+    infectious, present = _infectious(disease, people), reduce(jnp.add, people)
+
+    def force_from(infectious: Array, present: Array) -> Array:
+        return beta * infectious / jnp.maximum(present.astype(jnp.float32), 1)
+
+    def with_visitors() -> tuple[Array, People, Array]:
+        force = force_from(
+            infectious + sum_by(routes.place, _infectious(disease, visitors), regions),
+            present + sum_by(routes.place, away, regions),
+        )
+        streams = dice.at((routes.home * regions + routes.place)[:, None])
+        after, onsets = _progress(disease, visitors, force[routes.place], streams)
+        return force, after, sum_by(routes.home, onsets, regions)
+
+    force, visitors, onsets_away = lax.cond(
+        away.any(),
+        with_visitors,
+        lambda: (force_from(infectious, present), visitors, jnp.zeros_like(present)),
+    )
+    people, onsets = _progress(disease, people, force, dice.at(jnp.arange(regions)[:, None] * (regions + 1)))
+    return people, visitors, onsets + onsets_away
+
+
+def _infectious(disease: Disease, people: People) -> Array:
+    return (
         people.symptomatic
         + disease.presymptomatic_infectiousness * people.presymptomatic
         + disease.asymptomatic_infectiousness * people.asymptomatic
     )
-    if setting.flows is not None:
-        present = sum(people).sum(0).astype(jnp.float32)  # type: ignore[union-attr]
-        return (beta * infectious.sum(0) / jnp.maximum(present, 1))[None]
+
+
+def _force_of_infection(setting: Setting, people: People, beta: Array, day: Array) -> Array:
+    """The daily rate at which a susceptible is infected. R belongs to the place where people meet."""
+    infectious = _infectious(setting.disease, people)
     population = setting.population.astype(jnp.float32)[:, None]
     if setting.mixing is None:
         return beta * infectious / population
@@ -215,8 +256,7 @@ def _product(matrix: Array, columns: Array) -> Array:
 
 
 def _progress(disease: Disease, people: People, force: Array, dice: Dice) -> tuple[People, Array]:
-    """Six hours of infection and illness, and the flow into I and Ia."""
-    dice = dice.spread(people.susceptible.shape[:-1])
+    """Six hours of infection and illness, and the flow into I and Ia. `dice` has a stream for each count."""
     infected = binomial(dice.roll(), people.susceptible, force / STEPS_PER_DAY)
 
     def leaving(count: Array, mean_days: float) -> Array:
@@ -238,5 +278,11 @@ def _progress(disease: Disease, people: People, force: Array, dice: Dice) -> tup
     return after, ill + silent
 
 
-def _by_home(counts: Array) -> Array:
-    return counts if counts.ndim == 2 else counts.sum(1, dtype=jnp.int32)
+def _by_home(people: People, visitors: People | None, routes: Routes | None) -> People:
+    if visitors is None or routes is None:
+        return people
+    away = jnp.stack(visitors)
+    totals = jnp.stack(people)
+    return People(
+        *lax.cond(away.any(), lambda: totals + sum_by(routes.home, away, totals.shape[1]), lambda: totals)
+    )
