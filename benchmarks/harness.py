@@ -117,17 +117,19 @@ def run_r_on_cores(script: Path, jobs: Iterable[Sequence[object]], *, cores: int
 
 
 def compile_tmb(template: Path) -> Path:
-    """Build a TMB template, once for each version of its text. In R, load `dynlib(<the path returned>)`."""
+    """Build a TMB template, once for each version of its text. In R, load `dynlib(<the path returned>)`.
+
+    The file `built` beside that holds the seconds that it took.
+    """
     digest = hashlib.sha256(template.read_bytes()).hexdigest()[:12]
     folder = Path(tempfile.gettempdir()) / f"jaxepi-tmb-{os.getuid()}" / f"{template.stem}-{digest}"
     built = folder / "built"
     if not built.exists():
         folder.mkdir(parents=True, exist_ok=True)
         shutil.copy(template, folder)
-        print(f"Compiling {template.name} for TMB, which is not timed", file=sys.stderr)
+        print(f"Compiling {template.name} for TMB", file=sys.stderr)
         build = 'a <- commandArgs(TRUE); setwd(a[1]); TMB::compile(a[2], flags = "-O2 -g0")'
-        run_r("-e", build, folder, template.name)
-        built.touch()
+        built.write_text(str(run_r("-e", build, folder, template.name).seconds))
     return folder / template.stem
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.arrays import Floats
+from jaxepi.entries import as_whole
 from jaxepi.errors import InputError, check_level, unknown_name
 from jaxepi.laplace.parameters import FIXED, Parameters
 from jaxepi.laplace.search.optimum import Optimum
@@ -20,6 +21,7 @@ from jaxepi.status import Status
 if TYPE_CHECKING:
     from jaxepi.laplace.inference.checks import Consistency, LikelihoodRatio
     from jaxepi.laplace.inference.derived import Derived
+    from jaxepi.laplace.inference.importance import Importance
     from jaxepi.laplace.inference.problem import Problem
     from jaxepi.laplace.inference.profile import Profile
 
@@ -49,6 +51,7 @@ class Fit:
     structure: str | None = None  # `Model` only: what was found of the random effects' Hessian.
     # Gives the problem behind one series, for inference after the fit.
     _problem: Callable[[int], "Problem"] | None = field(default=None, compare=False)
+    shared: tuple[str, ...] = ()  # Those of `free` that are the same for all series.
 
     def __getitem__(self, index: int) -> "Fit":
         if np.ndim(self.nll) == 0:
@@ -56,7 +59,7 @@ class Fit:
         one = {
             entry.name: jax.tree.map(lambda array: array[index], getattr(self, entry.name))
             for entry in fields(self)
-            if entry.name not in ("free", "structure", "_problem")
+            if entry.name not in ("free", "structure", "_problem", "shared")
         }
         for name in ("params", "params_se"):  # JAX sorted the names.
             one[name] = {key: one[name][key] for key in self.params}
@@ -80,7 +83,16 @@ class Fit:
 
     @property
     def aic(self) -> Any:
-        return 2 * self.nll + 2 * len(self.free)
+        """Series that share parameters have one between them."""
+        nll, count = self._whole() if self.shared and np.ndim(self.nll) else (self.nll, len(self.free))
+        return 2 * nll + 2 * count
+
+    def _whole(self) -> tuple[Any, int]:
+        """The nll and the number of parameters of all the series that were fitted."""
+        fitted = np.isfinite(self.nll) & (self.status != Status.FAILED)
+        return self.nll[fitted].sum(), len(self.shared) + int(fitted.sum()) * (
+            len(self.free) - len(self.shared)
+        )
 
     def likelihood_ratio_test(self, smaller: "Fit") -> "LikelihoodRatio":
         """The chi-squared test of a model nested in this one, fitted to the same data."""
@@ -89,6 +101,17 @@ class Fit:
         if np.shape(self.nll) != np.shape(smaller.nll):
             raise InputError("The two fits must be of the same series.")
         failed = (self.status == Status.FAILED) | (smaller.status == Status.FAILED)
+        if self.shared or smaller.shared:
+            if (
+                not np.ndim(failed)
+                or failed.all()
+                or ((self.status == Status.FAILED) != (smaller.status == Status.FAILED)).any()
+            ):
+                raise InputError(
+                    "With shared parameters, compare whole fits in which the same series were fitted."
+                )
+            (nll, count), (smaller_nll, smaller_count) = self._whole(), smaller._whole()
+            return likelihood_ratio(smaller_nll - nll, count - smaller_count)
         if np.ndim(failed) == 0 and failed:
             raise InputError("A failed fit has no maximum likelihood to compare. See its message.")
         gain = np.where(failed, np.nan, smaller.nll - self.nll)
@@ -99,16 +122,23 @@ class Fit:
         function: Callable[[dict[str, Any]], Any],
         *,
         bias_correct: bool = False,
+        corrected_se: bool = False,
         covariance: bool = False,
     ) -> "Derived":
         """Any JAX function of parameters and random effects, with standard errors by the delta method.
 
         It is given one dict of both; that of a state-space model has the entries "effects" and "states".
+        `bias_correct` adds its mean over the effects, and `corrected_se` that mean's standard error too.
         """
         from jaxepi.laplace.inference.derived import derive
 
         return derive(
-            self._solved(), self.covariance, function, bias_correct=bias_correct, covariance=covariance
+            self._solved(),
+            self.covariance,
+            function,
+            bias_correct=bias_correct,
+            corrected_se=corrected_se,
+            covariance=covariance,
         )
 
     def draw(self, count: int = 1000, *, seed: int = 0) -> dict[str, Any]:
@@ -119,12 +149,40 @@ class Fit:
             raise InputError(f"The number of draws must be a whole number above zero, not {count}.")
         return draw(self._solved(), self.covariance, count, seed)
 
-    def profile(self, name: str, *, level: float = 0.95, at: ArrayLike | None = None) -> "Profile":
-        """The profile likelihood interval of a parameter such as "beta[2]", and the curve at `at`."""
+    def joint_precision(self) -> Any:
+        """Of the `free` parameters and then the free effects, flattened, as a SciPy sparse matrix."""
+        from jaxepi.laplace.inference.derived import joint_precision
+
+        problem = self._solved()
+        if held := [
+            name for name, variance in zip(self.free, np.diag(self.covariance), strict=True) if not variance
+        ]:
+            raise InputError(f"There is no precision at a boundary. Fit again with {', '.join(held)} fixed.")
+        return joint_precision(problem, self.covariance)
+
+    def importance_sample(self, draws: int = 2000, *, seed: int = 0, refit: bool = True) -> "Importance":
+        """The marginal nll without the Laplace approximation's error, and with `refit` the estimates too."""
+        from jaxepi.laplace.inference.importance import BATCHES, importance_sample
+
+        draws, problem = as_whole("draws", draws, 2 * BATCHES, 10**8), self._solved(alone=refit)
+        if not len(problem.mode):
+            raise InputError("This model has no random effects, so its likelihood is exact already.")
+        return importance_sample(problem, self.covariance, draws, seed, refit)
+
+    def profile(
+        self, name: str | Callable[[dict[str, Any]], Any], *, level: float = 0.95, at: ArrayLike | None = None
+    ) -> "Profile":
+        """The profile likelihood interval of a parameter such as "beta[2]", or of a JAX function of the
+        parameters, and the curve at `at`.
+        """
         from jaxepi.laplace.inference.profile import profile
+        from jaxepi.laplace.inference.reparametrised import Reparametrised
 
         check_level(level)
-        problem = self._solved()
+        problem = self._solved(alone=True)
+        if callable(name):
+            new = Reparametrised(problem, name, self.covariance)
+            return profile(new, new.slot, self.nll, new.spread, level, at)
         layout = problem.parameters.layout
         slots = dict(zip(layout.every_label, layout.slots, strict=True))
         if (slot := slots.get(name.replace(", ", ","))) is None:
@@ -134,7 +192,11 @@ class Fit:
         return profile(problem, slot, self.nll, self.covariance, level, at)
 
     def residuals(
-        self, name: str | None = None, *, kind: Literal["gaussian", "count"] = "gaussian", seed: int = 0
+        self,
+        name: str | None = None,
+        *,
+        kind: Literal["gaussian", "count", "continuous"] = "gaussian",
+        seed: int = 0,
     ) -> Floats:
         """One-step-ahead residuals of `data[name]`, whose density must use `densities.if_observed`."""
         from jaxepi.laplace.inference.residuals import residuals
@@ -157,7 +219,13 @@ class Fit:
 
         return check_consistency(self._solved(), simulate, simulations, seed)
 
-    def _solved(self) -> "Problem":
+    def _solved(self, alone: bool = False) -> "Problem":
+        """`alone` is for what fits the series again without the others."""
+        if alone and self.shared:
+            raise InputError(
+                f"This series shares {', '.join(self.shared)} with others, so it cannot be fitted again alone. "
+                "Compare whole fits with likelihood_ratio_test."
+            )
         if np.ndim(self.nll):
             raise InputError("This fit holds many series. Pick one first, as in fit[0].")
         if self.status == Status.FAILED:

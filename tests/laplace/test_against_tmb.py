@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxepi import Status
-from jaxepi.laplace.inference.residuals import count_probabilities, predictives
+from jaxepi.laplace.inference.predictive import count_probabilities
+from jaxepi.laplace.inference.residuals import predictives
 
 TESTS = Path(__file__).parents[1]
 PUBLISHED = json.loads((TESTS / "reference" / "tmb-examples.json").read_text())

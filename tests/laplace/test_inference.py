@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import jaxepi
 from jaxepi import InputError, densities
-from jaxepi.laplace.inference.residuals import count_probabilities
+from jaxepi.laplace.inference.predictive import count_probabilities
 
 STEPS, NOISE = 25, 0.5
 START = {"mean": 0.0, "log_sd": 0.0}

@@ -7,10 +7,10 @@ from hypothesis import given, strategies as st
 from scipy import sparse
 
 from jaxepi.laplace.general.detection import detect
-from jaxepi.laplace.general.structure import Structure
 from jaxepi.laplace.solvers.base import Pattern
 from jaxepi.laplace.solvers.choice import choose_solver
 from jaxepi.laplace.solvers.sparse import Sparse
+from jaxepi.laplace.solvers.structure import Structure
 from jaxepi.laplace.solvers.supernodes import schedule
 
 

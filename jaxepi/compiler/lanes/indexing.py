@@ -1,12 +1,13 @@
-"""Indexing on arrays of graph nodes, by having JAX do it to the elements' positions."""
+"""Indexing on arrays of graph nodes."""
 
 import itertools
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 
+from jaxepi.compiler.interpreter.operations import OPERATIONS, fill_value
+from jaxepi.compiler.interpreter.positions import scattered
 from jaxepi.compiler.lanes.graph import FLOAT, Graph
 
 INDEXING = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add")
@@ -34,8 +35,7 @@ def indexed(graph: Graph, equation: Any, args: list[Any]) -> Any:
             ).reshape(array.shape)
             for atom, array in zip(equation.invars[at], args[at], strict=True)
         ]
-        with jax.core.eval_context():
-            cases.append((_read if name in INDEXING[:2] else _written)(graph, equation, args, indices))
+        cases.append((_read if name in INDEXING[:2] else _written)(graph, equation, args, indices))
     result = cases[0]
     for index, (choice, case) in itertools.product(varying, zip(choices[1:], cases[1:], strict=True)):
         reached = graph.node(lax.ge_p, (index, graph.constant(choice, graph.nodes[index].dtype)), (), bool)
@@ -47,28 +47,20 @@ def indexed(graph: Graph, equation: Any, args: list[Any]) -> Any:
 
 def _read(graph: Graph, equation: Any, args: list[Any], indices: list[Any]) -> Any:
     params, dtype = dict(equation.params), equation.outvars[0].aval.dtype
-    if "fill_value" in params:
-        fill = params["fill_value"]
-        params["fill_value"] = graph.constant(
-            (np.nan if dtype.kind == "f" else 0) if fill is None else fill, dtype
-        )
-    return np.asarray(equation.primitive.bind(np.array(args[0]), *indices, **params))
+    if "fill_value" in params and (filler := fill_value(params, dtype)) is not None:
+        params["fill_value"] = graph.constant(filler, dtype)
+    return np.asarray(OPERATIONS[equation.primitive.name](args[0], *indices, **params))
 
 
 def _written(graph: Graph, equation: Any, args: list[Any], indices: list[Any]) -> Any:
-    operand, updates = np.array(args[0]), args[1 if equation.primitive.name == "dynamic_update_slice" else 2]
-    if equation.primitive.name == "dynamic_update_slice":
-        return np.asarray(lax.dynamic_update_slice(operand, np.array(updates), indices))
-    if equation.primitive.name == "scatter":
-        return np.asarray(equation.primitive.bind(operand, *indices, np.array(updates), **equation.params))
-
-    def add(updates: Any) -> Any:
-        return equation.primitive.bind(np.zeros(operand.shape), *indices, updates, **equation.params)
-
-    # The transpose fetches for each update the number of the element that it goes to, or 0 if it is dropped.
-    numbers = np.arange(1.0, operand.size + 1).reshape(operand.shape)
-    (targets,) = jax.vjp(add, np.zeros(updates.shape))[1](numbers)
-    for target, update in zip(np.asarray(targets, int).ravel() - 1, updates.flat, strict=True):
-        if target >= 0:
-            operand.flat[target] = graph.add(int(operand.flat[target]), int(update))
+    if (name := equation.primitive.name) == "dynamic_update_slice":
+        return OPERATIONS[name](*args[:2], *indices)
+    if name == "scatter":
+        return OPERATIONS[name](args[0], *indices, args[2], **equation.params)
+    operand, (targets, kept) = (
+        np.array(args[0]),
+        scattered(args[0].shape, indices[0], args[2], equation.params),
+    )
+    for target, update in zip(targets[kept], args[2][kept], strict=True):
+        operand.flat[target] = graph.add(int(operand.flat[target]), int(update))
     return operand

@@ -9,49 +9,25 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jax.extend.core import Literal
 from numpy.typing import NDArray
 
+from jaxepi.compiler.interpreter.listing import INLINED, body_of
+from jaxepi.compiler.interpreter.operations import OPERATIONS, REARRANGEMENTS, REDUCTIONS, as_matrices
 from jaxepi.compiler.lanes.graph import FLOAT, Graph, Unsupported
 from jaxepi.compiler.lanes.indexing import INDEXING, indexed
 
 Nodes = NDArray[np.int_]
 
 _LARGEST_ARRAY = 20_000
-INLINED = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
     digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
     log2 logistic lt max min mul ne neg not or polygamma pow rem round rsqrt sign sin sinh sqrt square sub tan
     tanh xor""".split()  # noqa: SIM905
 )
-_REDUCTIONS = {
-    **dict.fromkeys(("reduce_sum", "cumsum"), lax.add_p),
-    **dict.fromkeys(("reduce_prod", "cumprod"), lax.mul_p),
-    "reduce_max": lax.max_p,
-    "reduce_min": lax.min_p,
-    "reduce_and": lax.and_p,
-    "reduce_or": lax.or_p,
-}
 # Comparisons of constants decide masks such as jnp.eye's, which must be known for their zeros to be skipped.
-_FOLDED: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "and": np.bitwise_and,
-    "convert_element_type": lambda a: a,
-    "eq": np.equal,
-    "exp": np.exp,
-    "ge": np.greater_equal,
-    "gt": np.greater,
-    "le": np.less_equal,
-    "log": np.log,
-    "lt": np.less,
-    "mul": np.multiply,
-    "ne": np.not_equal,
-    "not": np.invert,
-    "or": np.bitwise_or,
-    "sub": np.subtract,
-}
+_FOLDED = frozenset("add and convert_element_type eq exp ge gt le log lt mul ne not or sub".split())  # noqa: SIM905
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,46 +35,6 @@ class Call:
     """An operation that cannot be unrolled. It runs whole, under vmap."""
 
     equation: Any
-
-
-def _broadcast(a: Nodes, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Nodes:
-    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
-    return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
-
-
-def _slice(a: Nodes, *, start_indices: Any, limit_indices: Any, strides: Any) -> Nodes:
-    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
-
-
-def _pad(a: Nodes, filler: Nodes, *, padding_config: Any) -> Nodes:
-    for axis, (low, high, interior) in enumerate(padding_config):
-        size = a.shape[axis]
-        places = low + np.arange(size) * (interior + 1)
-        total = low + high + size + max(size - 1, 0) * interior
-        kept = (places >= 0) & (places < total)
-        padded = np.full((total, *np.delete(a.shape, axis)), filler)
-        padded[places[kept]] = np.moveaxis(a, axis, 0)[kept]
-        a = np.moveaxis(padded, 0, axis)
-    return a
-
-
-_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "copy": lambda a, **_: a,
-    "pad": _pad,
-    "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(
-        new_sizes
-    ),
-    "rev": lambda a, dimensions: np.flip(a, dimensions),
-    "slice": _slice,
-    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "stop_gradient": lambda a: a,
-    "transpose": lambda a, permutation: a.transpose(permutation),
-    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
-}
 
 
 def elementwise(function: Callable[..., int], *arrays: Any) -> Nodes:
@@ -111,6 +47,8 @@ def flat(arrays: Iterable[Nodes]) -> Nodes:
 
 
 class Unroller:
+    largest_array: float = _LARGEST_ARRAY
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._arithmetic: dict[str, Callable[..., int]] = {
@@ -147,7 +85,7 @@ class Unroller:
 
         for equation in jaxpr.eqns:
             if any(
-                v.aval.size > _LARGEST_ARRAY or not isinstance(v.aval.dtype, np.dtype)
+                v.aval.size > self.largest_array or not isinstance(v.aval.dtype, np.dtype)
                 for v in equation.outvars
             ):
                 raise Unsupported("it is too large")
@@ -168,9 +106,11 @@ class Unroller:
     def apply(self, equation: Any, args: list[Nodes]) -> Any:
         name, params, graph = equation.primitive.name, equation.params, self.graph
         if self.is_inlined(equation):
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
-        if name in _REARRANGEMENTS:
-            return _REARRANGEMENTS[name](*args, **params)
+            return self.run(body_of(equation), args)
+        if name in REARRANGEMENTS:
+            return REARRANGEMENTS[name](*args, **params)
+        if name == "stop_gradient":
+            return args[0]
         if name == "select_n":
             return elementwise(graph.select, *args)
         if name == "iota":
@@ -182,11 +122,13 @@ class Unroller:
             if name == "integer_pow":
                 return elementwise(lambda a: graph.power(a, params["y"]), *args)
             if name == "dot_general":
-                return self._contract(args[0], args[1], *params["dimension_numbers"])
-        if name in _ELEMENTWISE:
+                return self._contract(*as_matrices(args[0], args[1], params["dimension_numbers"])).reshape(
+                    equation.outvars[0].aval.shape
+                )
+        if name in ELEMENTWISE:
             return elementwise(functools.partial(self._primitive, equation), *args)
-        if name in _REDUCTIONS and args[0].size:
-            combine = functools.partial(self._combined, _REDUCTIONS[name])
+        if name in REDUCTIONS and args[0].size:
+            combine = functools.partial(elementwise, functools.partial(self.combined, REDUCTIONS[name]))
             if "axes" in params:
                 terms = np.moveaxis(args[0], params["axes"], range(len(params["axes"])))
                 return functools.reduce(combine, terms.reshape(-1, *terms.shape[len(params["axes"]) :]))
@@ -214,35 +156,24 @@ class Unroller:
         values = [self.graph.value(number) for number in args]
         if name in _FOLDED and None not in values:
             with np.errstate(all="ignore"):
-                return self.graph.constant(_FOLDED[name](*map(np.asarray, values)).astype(dtype), dtype)
+                return self.graph.constant(
+                    OPERATIONS[name](*map(np.asarray, values), **equation.params).astype(dtype), dtype
+                )
         if name == "convert_element_type" and self.graph.nodes[args[0]].dtype == dtype:
             return args[0]
         return self.graph.node(equation.primitive, args, tuple(equation.params.items()), dtype)
 
-    def _combined(self, primitive: Any, a: Nodes, b: Nodes) -> Nodes:
-        def combine(a: int, b: int) -> int:
-            dtype = self.graph.nodes[a].dtype
-            if dtype == FLOAT and primitive.name in self._arithmetic:
-                return self._arithmetic[primitive.name](a, b)
-            return self.graph.node(primitive, (a, b), (), dtype)
+    def combined(self, primitive: Any, a: int, b: int) -> int:
+        """One step of a reduction."""
+        dtype = self.graph.nodes[a].dtype
+        if dtype == FLOAT and primitive.name in self._arithmetic:
+            return self._arithmetic[primitive.name](a, b)
+        return self.graph.node(primitive, (a, b), (), dtype)
 
-        return elementwise(combine, a, b)
-
-    def _sum(self, a: Nodes, axes: Sequence[int]) -> Nodes:
-        a = np.moveaxis(a, tuple(axes), range(len(axes)))
-        kept = a.shape[len(axes) :]
-        total = np.full(kept, self.graph.constant(0.0))
-        for term in a.reshape(math.prod(a.shape[: len(axes)]), *kept):
+    def _contract(self, a: Nodes, b: Nodes) -> Nodes:
+        if a.size * b.shape[2] > 10 * _LARGEST_ARRAY:
+            raise Unsupported("it is too large")
+        total = np.full((*a.shape[:2], b.shape[2]), self.graph.constant(0.0))
+        for term in np.moveaxis(elementwise(self.graph.mul, a[..., None], b[:, None]), 2, 0):
             total = elementwise(self.graph.add, total, term)
         return total
-
-    def _contract(self, a: Nodes, b: Nodes, summed: Any, shared: Any) -> Nodes:
-        leading = len(summed[0]) + len(shared[0])
-        a = np.moveaxis(a, (*summed[0], *shared[0]), range(leading))
-        b = np.moveaxis(b, (*summed[1], *shared[1]), range(leading))
-        own_a, own_b = a.ndim - leading, b.ndim - leading
-        a = a.reshape(a.shape + (1,) * own_b)
-        b = b.reshape(b.shape[:leading] + (1,) * own_a + b.shape[leading:])
-        if np.broadcast(a, b).size > 10 * _LARGEST_ARRAY:
-            raise Unsupported("it is too large")
-        return self._sum(elementwise(self.graph.mul, a, b), range(len(summed[0])))

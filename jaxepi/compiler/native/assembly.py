@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from jaxepi.compiler.native.operations import Code, scalar_type
+from jaxepi.compiler.native.operations import Code, function, module, scalar_type
 from jaxepi.compiler.native.plan import Carried, OverTime, Plan, TimeLoop, While, nodes_of
 
 
@@ -48,13 +48,9 @@ class _Writer:
             self._read_arguments(list(zip(plan.arguments, rows, strict=False)))
             self._statements(plan.statements)
             self._write_results(list(zip(self.results, rows[len(plan.arguments) :], strict=True)))
-        body = "\n".join(code.lines)
-        # Without the attribute, LLVM splits 512-bit vectors in two.
-        attributes = 'nounwind "min-legal-vector-width"="512" "no-builtins" "probe-stack"="inline-asm"'
-        text = (
-            "define void @run(ptr noalias %table, ptr noalias %scratch, i64 %chunks) #0 {\n"
-            f"entry:\n{body}\nret void\n}}\n" + "\n".join(sorted(code.declarations)) + "\n"
-            f"attributes #0 = {{ {attributes} }}\n"
+        text = module(
+            [function("run", "ptr noalias %table, ptr noalias %scratch, i64 %chunks", code)],
+            code.declarations,
         )
         return Assembly(text, len(self.homes), sorted(code.c_functions), self.operations)
 

@@ -1,7 +1,7 @@
 """Compiles LLVM text for a processor, and calls the result. Nothing unchecked gets past `Kernel.__call__`."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from llvmlite import binding as llvm
 
 from jaxepi.arrays import Indices
+from jaxepi.compiler import store
 from jaxepi.compiler.lanes.graph import Unsupported
 from jaxepi.runtime import stop_if_cancelled
 
@@ -53,33 +54,63 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def target_machine(processor: Processor) -> Any:
+@cache
+def _initialise() -> None:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    # The graph is simplified already, so no passes are run. Higher levels take longer and gain nothing.
+
+
+def target_machine(processor: Processor) -> Any:
+    _initialise()
+    # Higher levels take longer and gain nothing.
     target = llvm.Target.from_triple(processor.triple)
     return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)
 
 
-def object_code(text: str, processor: Processor) -> bytes:
-    module = llvm.parse_assembly(text, llvm.create_context())
+def object_code(text: str, processor: Processor, optimised: bool = False) -> bytes:
+    module, target = llvm.parse_assembly(text, llvm.create_context()), target_machine(processor)
     module.verify()
-    return target_machine(processor).emit_object(module)
+    if optimised:  # A graph is simplified already, and needs no passes.
+        builder = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(speed_level=1))
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, builder)
+    return target.emit_object(module)
+
+
+class Library:
+    """Object code in memory, for as long as this lives."""
+
+    def __init__(self, code: bytes, c_functions: Iterable[str] = ()) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(host()))
+        for name in c_functions:  # LLVM would end the process over a symbol that it cannot find.
+            if not llvm.address_of_symbol(name):
+                raise Unsupported(f"the C library's {name} was not found")
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+
+    @classmethod
+    def of(cls, text: str, c_functions: Iterable[str] = (), optimised: bool = False) -> "Library":
+        """From the store, or else compiled."""
+        path = store.path_for(f"{text}{host()}{llvm.llvm_version_info}")
+        if (code := store.read(path)) is None:
+            store.write(path, code := object_code(text, host(), optimised))
+        return cls(code, c_functions)
+
+    def function(self, name: str, arguments: int, result: Any = None) -> Any:
+        """Its arguments are all addresses or 64-bit integers."""
+        if not (address := self._engine.get_function_address(name)):
+            raise Unsupported("its machine code could not be loaded")
+        function = ctypes.CFUNCTYPE(result, *[ctypes.c_int64] * arguments)(address)
+        function.library = self  # type: ignore[attr-defined]
+        return function
 
 
 class Kernel:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(host()))
-        for name in compiled.c_functions:  # LLVM would end the process over a symbol that it cannot find.
-            if not llvm.address_of_symbol(name):
-                raise Unsupported(f"the C library's {name} was not found")
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled.code))
-        self._engine.finalize_object()
-        signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
-        if not (address := self._engine.get_function_address("run")):
-            raise Unsupported("its machine code could not be loaded")
-        self._run = signature(address)
+        self._run = Library(compiled.code, compiled.c_functions).function("run", 3)
 
     def __call__(self, lengths: Indices, arrays: Sequence[np.ndarray], rows: Sequence[Indices]) -> None:
         """Problem i has `lengths[i]` steps, and row `rows[k][i]` of each of the `arrays`."""

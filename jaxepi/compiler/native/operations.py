@@ -2,7 +2,7 @@
 
 import itertools
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,16 @@ def scalar_type(dtype: Any) -> str:
     if dtype.name not in _TYPES:
         raise Unsupported(f"it has values of type {dtype}")
     return _TYPES[dtype.name]
+
+
+def function(name: str, parameters: str, code: "Code") -> str:
+    return "\n".join([f"define void @{name}({parameters}) #0 {{", "entry:", *code.lines, "ret void", "}"])
+
+
+def module(functions: Iterable[str], declarations: Iterable[str]) -> str:
+    # Without the width, LLVM splits 512-bit vectors in two.
+    attributes = 'nounwind "min-legal-vector-width"="512" "no-builtins" "probe-stack"="inline-asm"'
+    return "\n".join([*functions, *sorted(declarations), f"attributes #0 = {{ {attributes} }}\n"])
 
 
 class Code:
@@ -99,6 +109,8 @@ class Code:
         given = scalar_type(dtypes[0]) if dtypes else kind
         if name == "constant":
             return self.text(node.detail, kind)
+        if name == "same":  # Only its derivative differs.
+            return args[0]
         if name == "call":
             raise Unsupported(f"it uses {node.detail.equation.primitive.name}")
         if name == "select":

@@ -1,24 +1,23 @@
 """Say why there is no marginal likelihood at the starting values."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from scipy.sparse import diags_array, eye_array
-from scipy.sparse.linalg import splu
 
 from jaxepi.arrays import Floats
+from jaxepi.compiler import Quick
 from jaxepi.laplace.general.joint import Inputs, Joint
-from jaxepi.laplace.general.objective import MarginalObjective
 
 _MOST_NAMED = 4
 
 
-def explain_start(objective: MarginalObjective, theta: Floats, names: list[str]) -> str:
+def explain_start(objective: Any, joint: Joint, inputs: Inputs, theta: Floats, names: list[str]) -> str:
     """`names` are those of the data's arrays."""
-    kernels, inputs, structure = objective.kernels, objective.inputs, jax.device_get(objective.structure)
-    joint, result = kernels.joint, objective.latest
-    value_and_gradients = jax.jit(jax.value_and_grad(kernels.f, (0, 1)))
+    result, size = objective.latest, len(objective.start)
+    value_and_gradients = Quick(jax.value_and_grad(joint.__call__, (0, 1)))
     value, (by_theta, by_effect) = value_and_gradients(theta, objective.start, inputs)
 
     def effects(weight: Floats) -> list[str]:
@@ -45,14 +44,14 @@ def explain_start(objective: MarginalObjective, theta: Floats, names: list[str])
         if cause is None:
             cause = f"Look at the terms with {', '.join(involved)}." if involved else "Check the data too."
         return f"The {what} is not finite at the starting values. {cause}"
-    if structure is None or np.isfinite(result.value):
+    if not size or np.isfinite(result.value):
         culprits = ", ".join(not_finite(result.gradient))
         return f"The gradient is not finite at the starting values, along {culprits}."
     if not result.fits:
         return "The nll's second derivatives are inconsistent. Check custom derivatives and index ranges."
 
-    values = np.asarray(jax.jit(kernels.hessian)(theta, result.mode, inputs, structure))
-    diagonal = values[: structure.size]
+    pattern, values = objective.inner_hessian(theta, result.mode)
+    diagonal = values[:size]
     if not np.isfinite(values).all():
         culprits = ", ".join(effects(~np.isfinite(diagonal)))
         return f"The second derivative of the nll is not finite for the random effect {culprits}."
@@ -60,11 +59,13 @@ def explain_start(objective: MarginalObjective, theta: Floats, names: list[str])
     if (diagonal <= 0).any():
         weight = diagonal <= 0
     else:
+        from scipy.sparse.linalg import splu
+
         # Inverse iteration finds the flattest direction.
         scale = diags_array(diagonal**-0.5)
-        scaled = scale @ structure.pattern.matrix(values) @ scale
-        solve = splu((scaled + 1e-10 * eye_array(structure.size)).tocsc()).solve
-        direction = solve(solve(structure.probe))
+        scaled = scale @ pattern.matrix(values) @ scale
+        solve = splu((scaled + 1e-10 * eye_array(size)).tocsc()).solve
+        direction = solve(solve(np.random.default_rng(0).normal(size=size)))
         if direction @ (scaled @ direction) < 1e-10 * (direction @ direction):
             weight = np.abs(direction)
     return (

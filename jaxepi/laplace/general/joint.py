@@ -20,6 +20,9 @@ class Inputs(NamedTuple):
     arrays: list[Any]  # of the data
     captured: list[Any]  # that the nll closes over
 
+    def flat(self) -> list[Any]:
+        return [self.elements, self.effect_elements, *self.arrays, *self.captured]
+
 
 @dataclass(frozen=True)
 class EffectLayout:
@@ -61,6 +64,14 @@ class Joint:
 
     def unpack(self, theta: Any, u: Any, inputs: Inputs) -> dict[str, Any]:
         return self.layout.unpack(theta, inputs.elements) | self.effects.unpack(u, inputs.effect_elements)
+
+    def traced_unpack(self) -> Any:
+        def unpack(theta: Array, u: Array, *elements: Array) -> list[Array]:
+            return list(self.unpack(theta, u, Inputs(*elements, [], [])).values())  # type: ignore[call-arg,arg-type]
+
+        all_effects = sum(map(math.prod, self.effects.shapes))
+        sizes = self.layout.free_count, len(self.effects.leaders()), len(self.layout.slots), all_effects
+        return jax.make_jaxpr(unpack)(*(jax.ShapeDtypeStruct((size,), np.float64) for size in sizes))
 
     def __call__(self, theta: Array, u: Array, inputs: Inputs) -> Array:
         params = self.unpack(theta, u, inputs).values()

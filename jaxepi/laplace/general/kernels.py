@@ -1,14 +1,9 @@
-"""The Laplace approximation and its derivatives, as compiled programs.
+"""The Laplace approximation and its derivatives, as programs for XLA. The method is `terms.objective`'s."""
 
-With f the joint nll, u its mode and H its Hessian in u, the marginal nll is f + log det H / 2 - n log(2 pi) /
-2. The determinant's derivative is the inverse of H on H's own pattern, contracted with the derivative of H,
-and u moves with the parameters by the implicit function theorem. Nothing is differentiated through Newton's
-method.
-"""
-
+import logging
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,27 +12,16 @@ from jax import Array
 from jaxepi.compiler import Program
 from jaxepi.laplace.general.joint import Inputs, Joint
 from jaxepi.laplace.general.newton import find_mode
-from jaxepi.laplace.general.structure import Structure
-from jaxepi.laplace.general.threads import one_lapack_thread
 from jaxepi.laplace.inputs.indices import IndexCheck, has_indexing
 from jaxepi.laplace.inputs.tracing import naming_missing_derivatives
+from jaxepi.laplace.search.newton import SINGULAR
+from jaxepi.laplace.search.single import Evaluation
 from jaxepi.laplace.shapes import moving_leaves
 from jaxepi.laplace.solvers.base import log_determinant
 from jaxepi.laplace.solvers.dense import Dense
+from jaxepi.laplace.solvers.structure import Structure
+from jaxepi.laplace.solvers.threads import WORTH_THREADS, one_lapack_thread
 from jaxepi.laplace.stirling import HALF_LOG_TWO_PI
-
-# Rounding can leave a singular Hessian barely positive; its inverse, at unit diagonal, is then this large.
-_SINGULAR = 1e14
-_WORTH_THREADS = 700
-
-
-class Evaluation(NamedTuple):
-    value: Array  # NaN unless a proper mode was found and the structure fits
-    gradient: Array
-    mode: Array
-    variance: Array  # of each effect, given the parameters
-    step: Array
-    fits: Array
 
 
 class _Kernel(Program):
@@ -48,7 +32,7 @@ class _Kernel(Program):
     def __call__(self, *args: Any) -> Any:
         solver = getattr(args[-1], "solver", None)
         with naming_missing_derivatives(self._joint.jaxpr):
-            if isinstance(solver, Dense) and len(solver.entries) >= _WORTH_THREADS:
+            if isinstance(solver, Dense) and len(solver.entries) >= WORTH_THREADS:
                 return super().__call__(*args)
             with one_lapack_thread():
                 return jax.block_until_ready(super().__call__(*args))
@@ -64,9 +48,18 @@ class Kernels:
         self.multiply = _Kernel(self._multiply, joint)
         self.evaluate = _Kernel(self._evaluate, joint)
         self.curvature = _Kernel(self._curvature, joint)
-        self.sensitivity = _Kernel(self._sensitivity, joint)
         self.marginal = _Kernel(self._marginal, joint)
         self.indices = IndexCheck(self._of_arrays) if has_indexing(joint.jaxpr) else None
+
+    @cached_property
+    def terms(self) -> Any:
+        """None where LLVM does not load."""
+        try:
+            from jaxepi.laplace.terms.model import Terms
+        except (ImportError, OSError) as reason:
+            logging.getLogger("jaxepi").warning("Running on XLA, since LLVM did not load: %s", reason)
+            return None
+        return Terms(self.joint.traced_unpack(), self.joint.jaxpr)
 
     def _of_arrays(
         self, theta: Array, u: Array, elements: Array, effect_elements: Array, *rest: Array
@@ -150,7 +143,7 @@ class Kernels:
 
 def _is_regular(structure: Structure, values: Array, factors: Any) -> Array:
     scale = jnp.sqrt(values[: structure.size])
-    return jnp.linalg.norm(scale * structure.solver.solve(factors, scale * structure.probe)) < _SINGULAR
+    return jnp.linalg.norm(scale * structure.solver.solve(factors, scale * structure.probe)) < SINGULAR
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -10,27 +10,32 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxepi.arrays import Floats
+from jaxepi.batch.notice import Notice
+from jaxepi.compiler import Quick
+from jaxepi.entries import as_whole
 from jaxepi.errors import InputError, check_choice
 from jaxepi.laplace.fit import Fit, fit_of
 from jaxepi.laplace.general import survey
 from jaxepi.laplace.general.diagnosis import explain_start
 from jaxepi.laplace.general.joint import EffectLayout, Inputs
 from jaxepi.laplace.general.kernels import Kernels
-from jaxepi.laplace.general.objective import MarginalObjective
+from jaxepi.laplace.general.objective import MarginalObjective, as_terms, objective_for
 from jaxepi.laplace.general.problem import GeneralProblem
 from jaxepi.laplace.general.traced import Prepared, TracedNll
 from jaxepi.laplace.inputs.gaps import with_idle_gaps_filled
-from jaxepi.laplace.parameters import Bounds, Fixed, Layout, Tied, arrange, fixed_masks
+from jaxepi.laplace.parameters import Bounds, Fixed, Layout, Parameters, Tied, arrange, fixed_masks
 from jaxepi.laplace.search.optimum import Optimum, minimise
 from jaxepi.laplace.search.verdict import judge
 from jaxepi.laplace.shapes import flatten
+
+_MOST_POINTS = 100  # NumPy's Gauss-Hermite rule is tested up to here.
 
 
 class Model:
     """`nll(params, data)` is the joint negative log likelihood, written with `jax.numpy`.
 
     `params` is a dict of arrays, and those named in `random` are integrated out by the Laplace approximation.
-    A model keeps its compiled programs, so reuse it for new data of the same shapes.
+    A model keeps what it has found out about the nll, so reuse it for new data.
     """
 
     def __init__(self, nll: Callable[[dict[str, Any], Any], Any], *, random: Collection[str] = ()) -> None:
@@ -47,19 +52,23 @@ class Model:
         fixed: Fixed | None = None,
         tied: Tied | None = None,
         bounds: Bounds | None = None,
-        hessian: Literal["exact", "differences"] = "exact",
+        hessian: Literal["exact", "differences"] = "differences",
         max_step: float = np.inf,
         max_evaluations: int = 500,
         tolerance: float = 1e-10,
+        quadrature: int = 1,
+        progress: bool = True,
     ) -> Fit:
         """Maximise the marginal likelihood from the starting values in `params`, random effects included.
 
         `fixed` lists names to hold at their starting values, or maps names to masks. `tied` maps names to a
-        label for each element, and equal labels share one value. `bounds` maps names to (lower, upper).
-        `hessian="differences"` differences the exact gradient, as is done anyway for an nll that JAX cannot
-        differentiate often enough.
+        label for each element, and equal labels share one value. `bounds` maps names to (lower, upper). The
+        Hessian is by differences of the exact gradient, to about eight digits; an "exact" one takes many
+        seconds to compile. `quadrature` is the number of points for each effect of independent blocks, where
+        1 is the Laplace approximation. With `progress`, a long wait says what it is for.
         """
         check_choice("kind of hessian", hessian, ["exact", "differences"])
+        points = as_whole("quadrature", quadrature, 1, _MOST_POINTS)
         outer, inner = self._separate(params)
         fixed, tied = fixed_masks(fixed), tied or {}
         for name in (*fixed, *tied, *(bounds or ())):
@@ -71,49 +80,57 @@ class Model:
         parameters = arrange(outer, fixed=_among(fixed, outer), tied=_among(tied, outer), bounds=bounds)
         effects, effect_elements = _arrange_effects(inner, _among(fixed, inner), _among(tied, inner))
         prepare = partial(self._prepare, parameters.layout, effects)
-        kernels, form, arrays, captured = prepare(data)
-        inputs = Inputs(parameters.elements[0], effect_elements, arrays, captured)
-        start, names = effect_elements[effects.leaders()], form.names(arrays)
-        _check_indices(kernels, parameters.start[0], start, inputs, names)
+        start, exact = effect_elements[effects.leaders()], hessian == "exact" and points == 1
+        limits: Any = {"max_step": max_step, "max_evaluations": max_evaluations, "tolerance": tolerance}
 
-        def search(inputs: Inputs) -> tuple[MarginalObjective, Optimum]:
-            inputs = jax.device_put(inputs)
-            structure = survey.structure_near(kernels, parameters.start[0], start, inputs)
-            objective = MarginalObjective(
-                kernels, parameters, inputs, start, structure, exact_hessian=hessian == "exact"
+        def search(objective: Any, theta: Floats) -> Optimum:
+            notice.doing(
+                "Fitting",
+                lambda: f"{objective.evaluations} evaluations" if objective.evaluations else "compiling",
             )
-            return objective, minimise(
-                objective,
-                parameters.start,
-                parameters.lower,
-                parameters.upper,
-                max_step=max_step,
-                max_evaluations=max_evaluations,
-                tolerance=tolerance,
-            )
+            with objective.threads():
+                return minimise(objective, theta, parameters.lower, parameters.upper, **limits)
 
         def joint_at_start(arrays: list[Any]) -> Array:
-            return kernels.f(parameters.start[0], start, inputs._replace(arrays=arrays))
+            return Quick(kernels.joint.__call__)(parameters.start[0], start, inputs._replace(arrays=arrays))
 
-        objective, optimum = search(inputs)
-        if objective.best is None and (filled := with_idle_gaps_filled(joint_at_start, arrays)):
-            objective, optimum = search(inputs._replace(arrays=filled))
+        with Notice(progress) as notice:
+            notice.doing("Tracing the nll. Whole arrays are quicker to trace than Python loops")
+            kernels, form, arrays, captured = prepared = prepare(data)
+            inputs, names = (
+                Inputs(parameters.elements[0], effect_elements, arrays, captured),
+                form.names(arrays),
+            )
+            notice.doing("Finding the model's structure and compiling it")
+            objective = objective_for(kernels, parameters, inputs, start, exact=exact)
+            _check_indices(kernels, parameters.start[0], start, inputs, names, objective)
+            optimum = search(objective, parameters.start)
+            if objective.best is None and (filled := with_idle_gaps_filled(joint_at_start, arrays)):
+                inputs = inputs._replace(arrays=filled)
+                optimum = search(
+                    objective := objective_for(kernels, parameters, inputs, start, exact=exact),
+                    parameters.start,
+                )
+            if points > 1 and len(start) and objective.best is not None:
+                optimum = search(objective := _by_quadrature(objective, kernels, points), optimum.theta)
         verdict = judge(optimum, parameters.layout.labels)
 
         mode = se = np.full((1, len(start)), np.nan)
         if objective.best is None:
-            verdict.message[0] = explain_start(objective, optimum.theta[0], names)
+            verdict.message[0] = explain_start(objective, kernels.joint, inputs, optimum.theta[0], names)
         else:
+            # A parameter that is held has no variance, and perhaps no finite effect on the mode.
+            objective.sensitivity[optimum.held[0]] = 0.0
             carried = ((verdict.covariance[0] @ objective.sensitivity) * objective.sensitivity).sum(0)
-            mode, se = objective.start[None], np.sqrt(np.asarray(objective.best.variance) + carried)[None]
-        problem = GeneralProblem(objective, optimum.theta[0], form, prepare)
+            mode, se = objective.start[None], np.sqrt(objective.best.variance + carried)[None]
+        problem = GeneralProblem(objective, optimum.theta[0], prepared, inputs, prepare)
         return fit_of(
             parameters,
             optimum,
             verdict,
             effects=jax.tree.map(lambda x: x[None], effects.unpack(mode[0], effect_elements)),
             effects_se=jax.tree.map(lambda x: x[None], effects.unpack(se[0], effect_elements * np.nan)),
-            structure=objective.structure and objective.structure.solver.describe(),
+            structure=objective.describe(),
             _problem=lambda _: problem,
         )[0]
 
@@ -127,10 +144,20 @@ class Model:
         layout = Layout(tuple(outer), _shapes(outer), tuple(range(len(theta))))
         effects = EffectLayout(tuple(inner), _shapes(inner))
         kernels, form, arrays, captured = self._prepare(layout, effects, data)
-        point = theta, start, Inputs(np.zeros(len(theta)), np.zeros(0), arrays, captured)
+        point = theta, start, Inputs(np.zeros(len(theta)), np.zeros(len(start)), arrays, captured)
         values = survey.known(point)
         if values is not None:
-            _check_indices(kernels, values[0], values[1], values[2], form.names(arrays))
+            is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(point))
+            quick = (
+                None
+                if is_traced
+                else as_terms(
+                    kernels, Parameters(layout, *np.zeros((3, 1, len(theta)))), values[2], values[1]
+                )
+            )
+            _check_indices(kernels, values[0], values[1], values[2], form.names(arrays), quick)
+            if quick:
+                return jax.device_put(quick.mode(values[0]).value)
             structure = kernels.structure or survey.structure_near(kernels, *values)
             while True:
                 value, *check = kernels.marginal(*point, structure)
@@ -160,14 +187,27 @@ class Model:
         return self._traced.prepare(layout, effects, data)
 
 
-def _check_indices(kernels: Kernels, theta: Floats, u: Floats, inputs: Inputs, names: list[str]) -> None:
-    if kernels.indices is not None:
+def _check_indices(
+    kernels: Kernels, theta: Floats, u: Floats, inputs: Inputs, names: list[str], objective: Any
+) -> None:
+    if kernels.indices is not None and (
+        not hasattr(objective, "joint") or kernels.terms.may_stray(inputs.flat())
+    ):
         movable = [theta, u, inputs.elements, inputs.effect_elements]
         labels = [*[None] * len(movable), *names, *[None] * len(inputs.captured)]
         if faults := kernels.indices.faults(
             [*movable, *inputs.arrays, *inputs.captured], labels, len(movable)
         ):
             raise InputError(faults[0])
+
+
+def _by_quadrature(laplace: Any, kernels: Kernels, points: int) -> Any:
+    if isinstance(laplace, MarginalObjective):
+        reason = getattr(kernels.terms, "obstacle", "") or "it runs on a GPU, or machine code is switched off"
+        raise InputError(f"Quadrature needs a model that is a sum of small terms on the CPU, and {reason}.")
+    from jaxepi.laplace.terms.quadrature import QuadratureObjective
+
+    return QuadratureObjective(laplace, points)
 
 
 def _among(options: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:

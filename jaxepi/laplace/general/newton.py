@@ -7,14 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.laplace.general.structure import Structure
-
-_MOST_ITERATIONS = 200
-_MOST_DAMPING = 1e12
-# The step that meets this test is still taken, which squares the error.
-_DECREMENT = 1e-9
-# Below this the quadratic model is more exact than a difference of two rounded values.
-_TRUSTED_DECREMENT = 1e-5
+from jaxepi.laplace.search.newton import DECREMENT, MOST_DAMPING, MOST_ITERATIONS, TRUSTED_DECREMENT
+from jaxepi.laplace.solvers.structure import Structure
 
 
 class Mode(NamedTuple):
@@ -41,7 +35,7 @@ def find_mode(joint: Callable[[Array], Array], start: Array, structure: Structur
         (value, gradient), derivative = jax.linearize(jax.value_and_grad(joint), trial)
         hessian = structure.hessian(lambda vector: derivative(vector)[1])
         is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
-        is_trusted = (old.decrement < _TRUSTED_DECREMENT) & (old.damping == 0)
+        is_trusted = (old.decrement < TRUSTED_DECREMENT) & (old.damping == 0)
         accept = is_finite & (is_trusted | (value <= old.value - 1e-4 * old.length * old.decrement))
 
         factors, damping = _factor_damped(structure, hessian, old.damping, retry=accept)
@@ -49,9 +43,9 @@ def find_mode(joint: Callable[[Array], Array], start: Array, structure: Structur
         decrement = gradient @ step
         # A small gain with a long step is a slide towards infinity, not a mode.
         is_short = jnp.all(jnp.abs(step) <= 1e-3 * (1 + jnp.abs(trial)))
-        is_rounding = is_trusted & (decrement < _TRUSTED_DECREMENT) & (decrement > 0.9 * old.decrement)
-        settled = is_short & ((decrement < _DECREMENT) | is_rounding)
-        stuck = (damping > 0) & (decrement < _DECREMENT**2) | ~jnp.isfinite(decrement)
+        is_rounding = is_trusted & (decrement < TRUSTED_DECREMENT) & (decrement > 0.9 * old.decrement)
+        settled = is_short & ((decrement < DECREMENT) | is_rounding)
+        stuck = (damping > 0) & (decrement < DECREMENT**2) | ~jnp.isfinite(decrement)
         converged = settled & (damping == 0)
         new = _Search(trial, value, step, decrement, jnp.ones(()), damping, converged, stuck, old.iterations)
         retreat = old._replace(length=old.length / 4, stuck=(old.iterations == 0) | (old.length < 1e-20))
@@ -60,7 +54,7 @@ def find_mode(joint: Callable[[Array], Array], start: Array, structure: Structur
 
     zero, no = jnp.zeros(()), jnp.array(False)
     search = jax.lax.while_loop(
-        lambda search: ~search.converged & ~search.stuck & (search.iterations < _MOST_ITERATIONS),
+        lambda search: ~search.converged & ~search.stuck & (search.iterations < MOST_ITERATIONS),
         iterate,
         _Search(start, zero, jnp.zeros_like(start), zero, zero, zero, no, no, jnp.zeros((), int)),
     )
@@ -75,7 +69,7 @@ def _factor_damped(structure: Structure, hessian: Array, last: Array, retry: Arr
     def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         damping = jnp.select([state[1] < 0, state[1] == 0], [0.0, jnp.maximum(last / 20, 1e-6)], 8 * state[1])
         log_det, factors = structure.solver.factor(hessian + damping * scale)
-        return factors, damping, ~jnp.isfinite(log_det) & (damping < _MOST_DAMPING)
+        return factors, damping, ~jnp.isfinite(log_det) & (damping < MOST_DAMPING)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(structure.solver.factor, hessian)[1])
     return jax.lax.while_loop(lambda state: state[2], attempt, (blank, -jnp.ones(()), retry))[:2]

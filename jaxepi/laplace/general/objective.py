@@ -1,18 +1,53 @@
-"""One model and one set of data as an objective for the outer optimiser."""
+"""One model and one set of data as an objective for the outer search: as a sum of terms, or else by XLA."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxepi.arrays import Floats, Indices
+from jaxepi.compiler import backend
 from jaxepi.laplace.general.joint import Inputs
-from jaxepi.laplace.general.kernels import Evaluation, Kernels
-from jaxepi.laplace.general.structure import Structure
-from jaxepi.laplace.general.survey import widen
+from jaxepi.laplace.general.kernels import Kernels
+from jaxepi.laplace.general.survey import structure_near, widen
 from jaxepi.laplace.inputs.tracing import TooFewDerivatives
 from jaxepi.laplace.parameters import Parameters
+from jaxepi.laplace.search.single import Evaluation, SingleObjective
+from jaxepi.laplace.solvers.base import Pattern
+from jaxepi.laplace.solvers.structure import Structure
+
+_MOST_OPERATIONS = 1000  # XLA takes about a minute over this many, which only a Python loop gives.
 
 
-class MarginalObjective:
+def as_terms(kernels: Kernels, parameters: Parameters, inputs: Inputs, start: Floats) -> Any:
+    """A `TermObjective`, or None if XLA has to take the model."""
+    if backend() == "native" and kernels.terms and (joint := kernels.terms.joint(inputs.flat())):
+        from jaxepi.laplace.terms.objective import TermObjective
+
+        return TermObjective(joint, parameters, start)
+    return None
+
+
+def objective_for(
+    kernels: Kernels, parameters: Parameters, inputs: Inputs, start: Floats, *, exact: bool = False
+) -> Any:
+    """An `exact` Hessian takes a fourth derivative, which only XLA has."""
+    if not exact and (objective := as_terms(kernels, parameters, inputs, start)):
+        return objective
+    if len(kernels.joint.jaxpr.eqns) > _MOST_OPERATIONS and kernels.structure is None:
+        warnings.warn(
+            f"The nll has {len(kernels.joint.jaxpr.eqns):,} operations, which will take minutes to compile. Write its "
+            "Python loop on whole arrays, as x[1:] - x[:-1], or with jax.lax.scan, or as a StateSpaceModel.",
+            stacklevel=4,
+        )
+    inputs = jax.device_put(inputs)
+    structure = structure_near(kernels, parameters.start[0], start, inputs)
+    return MarginalObjective(kernels, parameters, inputs, start, structure, exact_hessian=exact)
+
+
+class MarginalObjective(SingleObjective):
     def __init__(
         self,
         kernels: Kernels,
@@ -23,54 +58,38 @@ class MarginalObjective:
         *,
         exact_hessian: bool,
     ) -> None:
-        self.kernels, self.parameters, self.exact_hessian = kernels, parameters, exact_hessian
+        super().__init__(parameters, start)
+        self.kernels, self.exact_hessian = kernels, exact_hessian
         self.inputs, self.structure = jax.device_put((inputs, structure))
-        self.start = start
-        self.latest: Evaluation
-        self.best: Evaluation | None = None
-        self.sensitivity = np.zeros((parameters.layout.free_count, len(start)))
 
-    def evaluate(self, which: Indices, theta: Floats) -> tuple[Floats, Floats]:
-        self.latest = self._at(theta[0])
-        return np.asarray(self.latest.value)[None], np.asarray(self.latest.gradient)[None]
+    def threads(self) -> AbstractContextManager[None]:
+        return nullcontext()  # Each program sees to its own.
 
-    def accept(self, which: Indices) -> None:
-        if len(which):
-            self.best, self.start = self.latest, np.asarray(self.latest.mode)
+    def describe(self) -> str | None:
+        return self.structure and self.structure.solver.describe()
 
-    def hessian(self, which: Indices, theta: Floats) -> Floats:
+    def inner_hessian(self, theta: Floats, u: Floats) -> tuple[Pattern, Floats]:
+        values = jax.jit(self.kernels.hessian)(theta, u, self.inputs, self.structure)
+        return jax.device_get(self.structure).pattern, np.asarray(values)
+
+    def hessian(self, which: Indices, thetas: Floats) -> Floats:
         if self.exact_hessian:
             try:
                 hessian, sensitivity = self.kernels.curvature(
-                    theta[0], self.start, self.inputs, self.structure
+                    thetas[0], self.start, self.inputs, self.structure
                 )
-                self.sensitivity = np.asarray(sensitivity)
+                self.sensitivity = np.array(sensitivity)
                 return np.asarray(hessian)[None]
             except TooFewDerivatives:  # Differences need one fewer.
                 self.exact_hessian = False
-        return self._differences(theta[0])[None]
+        return super().hessian(which, thetas)
 
-    def _at(self, theta: Floats) -> Evaluation:
+    def at(self, theta: Floats) -> Evaluation:
         while True:
-            result = self.kernels.evaluate(theta, self.start, self.inputs, self.structure)
-            if np.asarray(result.fits) or self.structure is None:
+            result = jax.device_get(self.kernels.evaluate(theta, self.start, self.inputs, self.structure))
+            if result.fits or self.structure is None:
                 return result
-            wider = widen(
-                self.kernels, jax.device_get(self.structure), theta, np.asarray(result.mode), self.inputs
-            )
+            wider = widen(self.kernels, jax.device_get(self.structure), theta, result.mode, self.inputs)
             if wider is None:
                 return result
             self.structure = jax.device_put(wider)
-
-    def _differences(self, theta: Floats) -> Floats:
-        """Central differences of the gradient, or one-sided ones at a bound."""
-        rows = []
-        for step in np.diag(1e-5 * np.maximum(np.abs(theta), 0.1)):
-            low, high = np.clip([theta - step, theta + step], self.parameters.lower, self.parameters.upper)
-            change = np.asarray(self._at(high).gradient) - np.asarray(self._at(low).gradient)
-            rows.append(change / ((high - low).sum() or 1.0))
-        if self.structure is not None:
-            self.sensitivity = np.asarray(
-                self.kernels.sensitivity(theta, self.start, self.inputs, self.structure)
-            )
-        return np.array(rows)

@@ -1,76 +1,116 @@
 """A fitted `Model`, as inference needs it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.arrays import Floats
-from jaxepi.laplace.general.data import DataForm, split_data
-from jaxepi.laplace.general.objective import MarginalObjective
-from jaxepi.laplace.general.traced import Prepared
-from jaxepi.laplace.inference.problem import Curvature
+from jaxepi.compiler import Quick
+from jaxepi.laplace.general.data import split_data
+from jaxepi.laplace.general.joint import EffectLayout, Inputs
+from jaxepi.laplace.general.objective import MarginalObjective, objective_for
+from jaxepi.laplace.general.traced import Prepared, TracedNll
+from jaxepi.laplace.inference.gaussian import Curvature, Gaussian, JaxAlgebra
+from jaxepi.laplace.parameters import arrange
+from jaxepi.laplace.search.descent import Objective
+from jaxepi.laplace.solvers.base import log_determinant
 
 
 class GeneralProblem:
     def __init__(
-        self, fitted: MarginalObjective, theta: Floats, form: DataForm, prepare: Callable[[Any], Prepared]
+        self,
+        fitted: Any,
+        theta: Floats,
+        prepared: Prepared,
+        inputs: Inputs,
+        prepare: Callable[[Any], Prepared],
     ) -> None:
         self.parameters, self.theta, self.mode = fitted.parameters, theta, fitted.start
-        self.data = form.join(fitted.inputs.arrays)
-        self._fitted, self._form, self._prepare = fitted, form, prepare
+        self.data, self.sensitivity = prepared.form.join(inputs.arrays), fitted.sensitivity
+        self._fitted, self._kernels, self._form = fitted, prepared.kernels, prepared.form
+        self._inputs, self._prepare = inputs, prepare
 
-    def objective(self, data: Any) -> MarginalObjective:
+    def objective(self, data: Any) -> Any:
         fitted, (form, arrays) = self._fitted, split_data(data)
-        kernels, inputs = fitted.kernels, fitted.inputs._replace(arrays=arrays)
-        if form.key(arrays) != self._form.key(fitted.inputs.arrays) or any(
+        kernels, inputs = self._kernels, self._inputs._replace(arrays=arrays)
+        if form.key(arrays) != self._form.key(self._inputs.arrays) or any(
             constant is not self._form.constants[i] for i, constant in form.constants.items()
         ):
             kernels, _, arrays, captured = self._prepare(data)
             inputs = inputs._replace(arrays=arrays, captured=captured)
-        return MarginalObjective(
-            kernels, self.parameters, inputs, self.mode, fitted.structure, exact_hessian=fitted.exact_hessian
-        )
+        if isinstance(fitted, MarginalObjective):
+            exact = fitted.exact_hessian
+            objective: Any = MarginalObjective(
+                kernels, self.parameters, inputs, self.mode, fitted.structure, exact_hessian=exact
+            )
+        else:
+            objective = fitted.like(objective_for(kernels, self.parameters, inputs, self.mode))
+        objective.errors = fitted.errors.copy()
+        objective.rough_hessians *= 10**6  # Those of a profile only guide its searches.
+        return objective
 
-    def unpack(self, theta: Array, u: Array) -> dict[str, Any]:
-        return self._fitted.kernels.joint.unpack(theta, u, self._fitted.inputs)
+    def unpack(self, theta: Any, u: Any) -> dict[str, Any]:
+        return self._kernels.joint.unpack(theta, u, self._inputs)
 
     def joint(self, theta: Array, u: Array) -> Array:
-        return self._fitted.kernels.f(theta, u, self._constants()[0])
+        return self._kernels.f(theta, u, jax.lax.optimization_barrier(self._inputs))
 
-    def curvature(self, theta: Array, u: Array) -> Curvature:
-        inputs, structure = self._constants()
-        if structure is None:
-            return Curvature(jnp.asarray, jnp.asarray)
-        solver = structure.solver
-        _, factors = solver.factor(self._fitted.kernels.hessian(theta, u, inputs, structure))
-        return Curvature(partial(solver.solve, factors), partial(solver.draw, factors))
+    def tilted(self, outputs: Callable[[Array, Array], Array], count: int) -> Objective:
+        return tilted_objective(self, outputs, count)
 
-    def sparse_inverse(self, function: Callable[[Array], Array]) -> tuple[Array, Array] | None:
-        @jax.jit
-        def rows(theta: Array, u: Array) -> tuple[Array, Array, Array]:
-            inputs, structure = self._constants()
-            values = self._fitted.kernels.hessian(theta, u, inputs, structure)
-            inverse = structure.solver.invert(values)[2]
-            weights = jnp.zeros(structure.colours * len(u)).at[structure.sources].set(inverse)
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return self.around(self.theta)
 
-            def mixture(u: Array) -> Array:
-                outputs = function(u)
-                return outputs @ np.random.default_rng(0).uniform(1, 2, len(outputs))
+    def around(self, theta: Floats) -> Gaussian:
+        if not isinstance(self._fitted, MarginalObjective):
+            return self._fitted.around(theta)
+        found = self._fitted.at(theta)
+        return self._algebra.at(theta, found.mode, float(found.value))
 
-            def multiply(vector: Array) -> Array:
-                return jax.jvp(jax.grad(mixture), (u,), (vector,))[1]
+    @cached_property
+    def _algebra(self) -> JaxAlgebra:
+        pattern = jax.device_get(self._fitted.structure).pattern
 
-            seeds = jax.vmap(structure.seed)(jnp.arange(structure.colours))
-            return weights.reshape(seeds.shape), seeds, structure.fits(structure.hessian(multiply), multiply)
+        def curvature(theta: Array, u: Array) -> Curvature:
+            # The barrier stops XLA from spending seconds on folding large constants.
+            inputs, structure = jax.lax.optimization_barrier((self._inputs, self._fitted.structure))
+            values, solver = self._kernels.hessian(theta, u, inputs, structure), structure.solver
+            factors = solver.factor(values)[1]
+            return Curvature(
+                log_determinant(solver, values), partial(solver.solve, factors), partial(solver.draw, factors)
+            )
 
-        weights, seeds, fits = rows(self.theta, self.mode)
-        return (weights, seeds) if fits else None
+        @Quick
+        def inverse(theta: Array, u: Array) -> Array:
+            inputs, structure = jax.lax.optimization_barrier((self._inputs, self._fitted.structure))
+            return structure.solver.invert(self._kernels.hessian(theta, u, inputs, structure))[2]
 
-    def _constants(self) -> Any:
-        # The barrier stops XLA from spending seconds on folding large constants.
-        return jax.lax.optimization_barrier((self._fitted.inputs, self._fitted.structure))
+        return JaxAlgebra(
+            self.joint,
+            curvature,
+            lambda theta, u: pattern.matrix(self._fitted.inner_hessian(theta, u)[1]),
+            lambda theta, u: (pattern, inverse(theta, u) / (1 + (pattern.rows != pattern.columns))),
+        )
+
+
+def tilted_objective(problem: Any, outputs: Callable[[Array, Array], Array], count: int) -> Objective:
+    """The marginal nll when `count` more parameters times the outputs are added to the problem's joint one."""
+
+    def nll(p: dict[str, Array], _: Any) -> Array:
+        return problem.joint(p["theta"], p["u"]) + p["tilt"] @ outputs(p["theta"], p["u"])
+
+    bounds = {"theta": (problem.parameters.lower[0], problem.parameters.upper[0])}
+    parameters = arrange({"theta": problem.theta, "tilt": np.zeros(count)}, bounds=bounds)
+    kernels, _, arrays, captured = TracedNll(nll).prepare(
+        parameters.layout, EffectLayout(("u",), (problem.mode.shape,)), None
+    )
+    objective = objective_for(
+        kernels, parameters, Inputs(parameters.elements[0], problem.mode, arrays, captured), problem.mode
+    )
+    objective.rough_hessians = 0
+    return objective

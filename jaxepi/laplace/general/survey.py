@@ -10,8 +10,8 @@ from jaxepi.errors import InputError
 from jaxepi.laplace.general.detection import PRODUCTS_PER_CALL, detect
 from jaxepi.laplace.general.joint import Inputs
 from jaxepi.laplace.general.kernels import Kernels
-from jaxepi.laplace.general.structure import Structure
 from jaxepi.laplace.solvers.base import Pattern
+from jaxepi.laplace.solvers.structure import Structure
 
 _LARGEST_DENSE_FALLBACK = 1000
 

@@ -1,1 +1,3 @@
-"""After a fit, from either engine's `problem`: `derived` values, a `profile`, `residuals` and `checks`."""
+"""After a fit, from either engine's `problem` and its `gaussian`: `derived` values, a `profile` (of a
+function, once `reparametrised`), `residuals`, `importance` sampling and `checks`.
+"""

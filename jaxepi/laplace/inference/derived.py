@@ -2,122 +2,182 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import block_array, csr_array
 
-from jaxepi.arrays import Floats
-from jaxepi.laplace.inference.problem import Problem, sensitivity
+from jaxepi.arrays import Floats, Indices
+from jaxepi.compiler import Quick
+from jaxepi.laplace.inference.gaussian import Gaussian
+from jaxepi.laplace.inference.problem import ONLY, Problem
 from jaxepi.laplace.shapes import Shape, flatten
+from jaxepi.laplace.solvers.base import Pattern
+from jaxepi.laplace.solvers.choice import is_nearly_full
+from jaxepi.laplace.solvers.structure import Structure
 
 _MOST_ELEMENTS_AT_ONCE = 500_000
+
+Outputs = Callable[[Any, Any], Array]
 
 
 @dataclass(frozen=True)
 class Derived:
-    """`estimate`, `se` and `corrected` have the form that the function returns."""
+    """All but `covariance` have the form that the function returns."""
 
     estimate: Any
     se: Any
     corrected: Any = None  # The mean over the random effects, where `estimate` is the value at their mode.
     covariance: Floats | None = None  # Of the outputs, flattened.
+    corrected_se: Any = None
 
 
 def derive(
-    problem: Problem, spread: Floats, function: Callable[..., Any], *, bias_correct: bool, covariance: bool
+    problem: Problem,
+    spread: Floats,
+    function: Callable[..., Any],
+    *,
+    bias_correct: bool,
+    corrected_se: bool,
+    covariance: bool,
 ) -> Derived:
     """Var g = G_u inv(H) G_u' + J V J', with V = `spread` and J = G_theta + G_u du/dtheta."""
-    shape = Shape.of(jax.eval_shape(lambda *at: function(problem.unpack(*at)), problem.theta, problem.mode))
+    point, moves = (problem.theta, problem.mode), problem.sensitivity
+    estimate = Quick(lambda *at: function(problem.unpack(*at)))(*point)
+    shape, values = Shape.of(estimate), flatten(estimate)
 
     def outputs(theta: Array, u: Array) -> Array:
-        return flatten(function(problem.unpack(theta, u)))
+        return jnp.asarray(flatten(function(problem.unpack(theta, u))))
 
-    @jax.jit
-    def delta_method(theta: Array, u: Array) -> tuple[Array, Array]:
-        curvature = problem.curvature(theta, u)
-        moves = sensitivity(problem, curvature, theta, u)
-        values, pull_back = jax.vjp(outputs, theta, u)
+    pull_back = Quick(lambda at, rows: jax.vmap(jax.vjp(outputs, *at)[1])(rows))
+    push = Quick(lambda at, *rows: jax.vmap(lambda *row: jax.jvp(outputs, at, row)[1])(*rows))
 
-        def row(index: Array) -> Array:
-            by_theta, by_u = pull_back(jnp.asarray(jnp.arange(shape.size) == index, float))
-            total = by_theta + moves @ by_u
-            in_theta, in_u = spread @ total, curvature.solve(by_u)
-            if covariance:
-                return jax.jvp(outputs, (theta, u), (in_theta, in_u + in_theta @ moves))[1]
-            return total @ in_theta + by_u @ in_u
+    def rows_of_covariance(rows: Indices) -> Floats:
+        by_theta, by_u = pull_back(point, _units(rows, shape.size))
+        total = by_theta + by_u @ moves.T
+        in_theta, in_u = total @ spread, problem.gaussian.solve(by_u) if by_u.any() else by_u
+        if covariance:
+            return push(point, in_theta, in_u + in_theta @ moves)
+        return (total * in_theta).sum(axis=1) + (by_u * in_u).sum(axis=1)
 
-        return values, _map(row, shape.size, len(u) + shape.size)
-
-    values, spreads = map(np.asarray, delta_method(problem.theta, problem.mode))
+    spreads = _in_batches(rows_of_covariance, shape.size, len(problem.mode) + shape.size)
     se = np.sqrt(np.maximum(np.diag(spreads) if covariance else spreads, 0))
-    corrected = shape.split(values + _bias(problem, outputs)) if bias_correct else None
-    return Derived(shape.split(values), shape.split(se), corrected, spreads if covariance else None)
+    corrected = shape.split(values + _bias(problem, outputs)) if bias_correct or corrected_se else None
+    of_corrected = shape.split(_corrected_se(problem, outputs, spread, shape.size)) if corrected_se else None
+    return Derived(
+        shape.split(values), shape.split(se), corrected, spreads if covariance else None, of_corrected
+    )
 
 
-def _bias(problem: Problem, outputs: Callable[[Array, Array], Array]) -> Any:
+def _bias(problem: Problem, outputs: Outputs) -> Any:
     """The epsilon method: the derivative at e = 0 of the marginal nll when e g is added to the joint, less g.
 
-    That is trace(inv(H) G_uu) / 2 + G_u shift, where the shift of the mean is -inv(H) grad(log det H) / 2.
+    That is trace(inv(H) G_uu) / 2 + G_u times the shift of the effects' mean.
     """
-    size = len(problem.mode)
+    size, of_effects = len(problem.mode), partial(outputs, problem.theta)
     if not size:
         return 0.0
-    sparse = problem.sparse_inverse(lambda u: outputs(jnp.asarray(problem.theta), u))
 
-    @jax.jit
-    def bias(theta: Array, u: Array, sparse: Any) -> Array:
-        solve = problem.curvature(theta, u).solve
+    def bend(u: Array, weight: Array, seed: Array) -> Array:
+        return jax.jvp(lambda u: jax.jvp(of_effects, (u,), (seed,))[1], (u,), (weight,))[1]
 
-        def add(sums: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
-            if sparse is None:
-                seed = jnp.asarray(jnp.arange(size) == index, float)
-                weight = solve(seed)
-            else:
-                weight, seed = sparse[0][index], sparse[1][index]
+    bends, gaussian = Quick(jax.vmap(bend, (None, 0, 0))), problem.gaussian
+    coloured = _coloured_inverse(gaussian, of_effects)
 
-            def bend(function: Callable[[Array, Array], Array], u: Array) -> Array:
-                def slope(u: Array) -> Array:
-                    return jax.jvp(lambda u: function(theta, u), (u,), (seed,))[1]
+    def part_of_trace(rows: Indices) -> Floats:
+        if coloured is None:
+            return bends(problem.mode, gaussian.solve(seeds := _units(rows, size)), seeds)
+        return bends(problem.mode, coloured[0][rows], 1.0 * (coloured[1] == rows[:, None]))
 
-                return jax.jvp(slope, (u,), (weight,))[1]
+    trace = _in_batches(part_of_trace, size if coloured is None else len(coloured[0]), size).sum(axis=0)
+    return trace / 2 + Quick(lambda u, shift: jax.jvp(of_effects, (u,), (shift,))[1])(
+        problem.mode, gaussian.shift()
+    )
 
-            return (sums[0] + bend(outputs, u), sums[1] + jax.grad(bend, 1)(problem.joint, u)), None
 
-        zeros = jnp.zeros_like(outputs(theta, u)), jnp.zeros(size)
-        (trace, skew), _ = jax.lax.scan(add, zeros, jnp.arange(size if sparse is None else len(sparse[0])))
-        return (trace - jax.jvp(lambda u: outputs(theta, u), (u,), (solve(skew),))[1]) / 2
+def _coloured_inverse(
+    gaussian: Gaussian, function: Callable[[Array], Array]
+) -> tuple[Floats, Indices] | None:
+    """Rows w and each effect's colour, such that sum(w[c]' G [colour = c]) is trace(inv(H) G) for the
+    function's Hessians G. None if they link effects which the model does not.
+    """
+    if (inverse := gaussian.inverse()) is None:
+        return None
 
-    return np.asarray(bias(problem.theta, problem.mode, sparse))
+    def mixture(u: Array) -> Array:
+        outputs = function(u)
+        return outputs @ np.random.default_rng(0).uniform(1, 2, len(outputs))
+
+    def fits(structure: Structure, u: Array) -> Array:
+        def multiply(vector: Array) -> Array:
+            return jax.jvp(jax.grad(mixture), (u,), (vector,))[1]
+
+        return structure.fits(structure.hessian(multiply), multiply)
+
+    size = len(gaussian.mode)
+    for pattern in Pattern.of(size, np.arange(0), np.arange(0)), inverse[0]:
+        if not is_nearly_full(pattern) and Quick(fits)(
+            structure := Structure.of(pattern, solved=False), gaussian.mode
+        ):
+            weights = np.zeros((structure.colours, size))
+            weights.flat[structure.sources] = inverse[1][: len(pattern.rows)] * (
+                1 + (pattern.rows != pattern.columns)
+            )
+            return weights, structure.colour
+    return None
+
+
+def _corrected_se(problem: Problem, outputs: Outputs, spread: Floats, count: int) -> Floats:
+    """The second derivative in e is minus the variance, given the parameters."""
+    objective, free = problem.tilted(outputs, count), len(problem.theta)
+    theta = np.r_[problem.theta, np.zeros(count)][None]
+    objective.evaluate(ONLY, theta)
+    objective.accept(ONLY)
+    rows = objective.hessian(ONLY, theta)[0, free:]
+    by_theta = np.where(np.diag(spread) > 0, rows[:, :free], 0.0)
+    return np.sqrt(np.maximum(((by_theta @ spread) * by_theta).sum(axis=1) - np.diag(rows[:, free:]), 0))
 
 
 def draw(problem: Problem, spread: Floats, count: int, seed: int) -> dict[str, Any]:
     """Parameters from their normal approximation, then effects about the mode as it moves with them."""
     random = np.random.default_rng(seed)
-    scale = np.sqrt(np.diag(spread))
-    unit = np.where(scale > 0, scale, 1.0)
-    variances, axes = np.linalg.eigh(spread / np.outer(unit, unit))
-    changes = scale * ((random.normal(size=(count, len(scale))) * np.sqrt(np.maximum(variances, 0))) @ axes.T)
-
-    @jax.jit
-    def draws(theta: Array, u: Array, changes: Array, noise: Array) -> dict[str, Any]:
-        curvature = problem.curvature(theta, u)
-        moves = sensitivity(problem, curvature, theta, u)
-
-        def one(i: Array) -> dict[str, Any]:
-            return problem.unpack(theta + changes[i], u + changes[i] @ moves + curvature.draw(noise[i]))
-
-        return _map(one, count, len(u))
-
+    changes = random.normal(size=(count, len(spread))) @ root_of(spread).T
     noise = random.normal(size=(count, len(problem.mode)))
-    return jax.tree.map(np.asarray, draws(problem.theta, problem.mode, changes, noise))
+    effects = (
+        problem.mode + changes @ problem.sensitivity + (problem.gaussian.draw(noise) if noise.size else 0.0)
+    )
+    return jax.tree.map(np.array, Quick(jax.vmap(problem.unpack))(problem.theta + changes, effects))
 
 
-def _map(function: Callable[[Array], Any], count: int, elements_each: int) -> Any:
-    """`function` of 0 to count - 1, in equal batches that bound the memory and compile once."""
+def root_of(covariance: Floats) -> Floats:
+    """A matrix whose product with its transpose is the covariance, which may be singular."""
+    scale = np.sqrt(np.diag(covariance))
+    unit = np.where(scale > 0, scale, 1.0)
+    variances, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
+    return scale[:, None] * axes * np.sqrt(np.maximum(variances, 0))
+
+
+def joint_precision(problem: Problem, spread: Floats) -> Any:
+    """The effects have precision H about a mode that moves with the parameters."""
+    if not len(problem.mode):
+        return csr_array(np.linalg.inv(spread))
+    hessian, moves = problem.gaussian.precision(), problem.sensitivity
+    across = -(hessian @ moves.T)
+    return block_array(
+        [[csr_array(np.linalg.inv(spread) - moves @ across), across.T], [across, hessian]], format="csr"
+    )
+
+
+def _units(rows: Indices, size: int) -> Floats:
+    return 1.0 * (rows[:, None] == np.arange(size))
+
+
+def _in_batches(function: Callable[[Indices], Floats], count: int, elements_each: int) -> Floats:
+    """`function` of 0 to count - 1, in equal batches that bound the memory and are traced once."""
     batches = max(1, -(-count // max(1, _MOST_ELEMENTS_AT_ONCE // (elements_each + 1))))
     indices = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    results = jax.lax.map(jax.vmap(function), indices)
-    return jax.tree.map(lambda array: array.reshape(indices.size, *array.shape[2:])[:count], results)
+    return np.concatenate([function(rows) for rows in indices])[:count]

@@ -1,7 +1,7 @@
 """What inference needs from one fitted series."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -9,17 +9,11 @@ from jax import Array
 
 from jaxepi.arrays import Floats
 from jaxepi.errors import InputError, check_choice
+from jaxepi.laplace.inference.gaussian import Gaussian
 from jaxepi.laplace.parameters import Parameters
 from jaxepi.laplace.search.descent import Objective
 
 ONLY = np.arange(1)  # Picks the one problem of an objective.
-
-
-class Curvature(NamedTuple):
-    """The Hessian H of the joint nll in the random effects, factorised."""
-
-    solve: Callable[[Array], Array]
-    draw: Callable[[Array], Array]  # From standard normal noise, with covariance inv(H).
 
 
 class Problem(Protocol):
@@ -30,26 +24,24 @@ class Problem(Protocol):
     mode: Floats
     data: Any
 
+    @property
+    def sensitivity(self) -> Floats:
+        """The mode's derivative [parameter, effect]."""
+
+    @property
+    def gaussian(self) -> Gaussian:
+        """`around` the estimates."""
+
+    def around(self, theta: Floats) -> Gaussian: ...
+
     def objective(self, data: Any) -> Objective:
         """The marginal nll of data with the same shapes, with the inner search starting at `mode`."""
 
     def unpack(self, theta: Array, u: Array) -> dict[str, Any]:
         """The dict that users' functions are given."""
 
-    def joint(self, theta: Array, u: Array) -> Array: ...
-
-    def curvature(self, theta: Array, u: Array) -> Curvature: ...
-
-    def sparse_inverse(self, function: Callable[[Array], Array]) -> tuple[Array, Array] | None:
-        """Rows w and s with sum(w' G s) = trace(inv(H) G), for G both H's derivatives and the Hessians of
-        `function` at the mode. None if that takes as many rows as there are effects.
-        """
-
-
-def sensitivity(problem: Problem, curvature: Curvature, theta: Array, u: Array) -> Array:
-    """The mode's derivative [parameter, effect]."""
-    pull = jax.jacfwd(jax.grad(problem.joint, 1))(theta, u)
-    return -jax.vmap(curvature.solve)(pull.T)
+    def tilted(self, outputs: Callable[[Array, Array], Array], count: int) -> Objective:
+        """The marginal nll when `count` more parameters times `outputs(theta, u)` are added to the joint one."""
 
 
 def with_columns(data: Any, columns: Any) -> Any:

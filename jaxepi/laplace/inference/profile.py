@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxepi.arrays import Floats
 from jaxepi.laplace.inference.problem import Problem
+from jaxepi.laplace.inference.reparametrised import Reparametrised
 from jaxepi.laplace.search.optimum import minimise
 
 _MOST_POINTS = 40
@@ -29,7 +30,12 @@ class Profile:
 
 
 def profile(
-    problem: Problem, slot: int, best: float, spread: Floats, level: float, at: ArrayLike | None
+    problem: Problem | Reparametrised,
+    slot: int,
+    best: float,
+    spread: Floats,
+    level: float,
+    at: ArrayLike | None,
 ) -> Profile:
     target = NormalDist().inv_cdf((1 + level) / 2)
     centre = problem.theta[slot]
@@ -51,7 +57,7 @@ def profile(
 class _Walk:
     """Refits with one parameter held, each starting from the last that worked."""
 
-    def __init__(self, problem: Problem, slot: int, spread: Floats) -> None:
+    def __init__(self, problem: Problem | Reparametrised, slot: int, spread: Floats) -> None:
         self.problem, self.slot, self.theta = problem, slot, problem.theta
         self.objective = problem.objective(problem.data)
         self.points: dict[float, float] = {}

@@ -4,27 +4,20 @@ With later observations left out as NaN, the marginal likelihood as a function o
 constant, its predictive density given those before it.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
 from jaxepi.arrays import Floats
 from jaxepi.errors import InputError, check_choice
+from jaxepi.laplace.inference.predictive import Predictive, continuous_probabilities, count_probabilities
 from jaxepi.laplace.inference.problem import ONLY, Problem, with_columns
-
-_NEGLIGIBLE = 18.0  # In nll above the smallest: a probability of 1e-8 times the largest.
-_MOST_POINTS = 300
-_LARGEST_COUNT = 1e8
-_LARGEST_LAPLACE_ERROR = 2.0  # In nll. The approximation errs by tenths, and a flat direction gives over 10.
-
-Predictive = Callable[[float], float]
 
 
 def residuals(problem: Problem, name: str | None, kind: str, seed: int) -> Floats:
-    check_choice("kind of residual", kind, ("gaussian", "count"))
+    check_choice("kind of residual", kind, ("gaussian", "count", "continuous"))
     y = observations(problem, name)
     seen = y[~np.isnan(y)]
     if kind == "count" and ((seen < 0) | (seen != np.round(seen))).any():
@@ -36,7 +29,10 @@ def residuals(problem: Problem, name: str | None, kind: str, seed: int) -> Float
         if kind == "gaussian":
             result[index] = _standardise(nll, y.flat[index], sd)
         else:
-            below, at, above = count_probabilities(nll, int(y.flat[index]), nll(np.nan))
+            if kind == "count":
+                below, at, above = count_probabilities(nll, int(y.flat[index]), nll(np.nan))
+            else:
+                below, at, above = continuous_probabilities(nll, y.flat[index], seen, nll(np.nan))
             lower, upper = below + uniform[index] * at, above + (1 - uniform[index]) * at
             result[index] = ndtri(lower) if lower < upper else -ndtri(upper)
     return result.reshape(y.shape)
@@ -88,46 +84,3 @@ def _standardise(nll: Predictive, y: float, sd: float) -> float:
         if abs(move) < 1e-2 * sd and step < 0.1 * sd:
             return (y - mode) / sd
     return np.nan
-
-
-def count_probabilities(nll: Predictive, y: int, unseen: float | None = None) -> tuple[float, float, float]:
-    """The predictive probabilities of a count below, at and above y. Wide densities are interpolated.
-
-    A proper prediction sums to the likelihood with this count `unseen`. Under a flat prior it does not.
-    """
-    points = {y: nll(y)}
-    if not np.isfinite(points[y] + (unseen or 0)):
-        return np.nan, np.nan, np.nan
-    for sign in (-1, 1):
-        count, stride, slope = y, 1, np.inf
-        while count + sign >= 0:
-            if len(points) > _MOST_POINTS or count > _LARGEST_COUNT:
-                return np.nan, np.nan, np.nan
-            value = nll(count + sign * stride)
-            if not np.isfinite(value):  # Past the end of the support.
-                if stride == 1:
-                    break
-                stride //= 2
-                continue
-            rise = value - points[count]
-            count += sign * stride
-            points[count] = value
-            if rise > 0 and value > max(min(points.values()) + _NEGLIGIBLE, points[y] + _NEGLIGIBLE / 2):
-                break
-            is_far = value > min(points.values()) + _NEGLIGIBLE or value < points[y] - _NEGLIGIBLE
-            is_straight, slope = abs(rise - slope * stride) < 0.1, rise / stride
-            stride = int(np.clip(stride * (2 if is_straight or is_far else 1), 1, max(1, count // 4)))
-
-    # Zero stands apart, because a zero-inflated model has a spike there.
-    zero = points.pop(0) if 0 in points else nll(0)
-    known = np.array(sorted(points), int)
-    counts = np.arange(known[0], known[-1] + 1) if len(known) else known
-    values = np.array([points[count] for count in known])
-    if len(counts) > len(known):
-        values = CubicSpline(known, values)(counts)
-    counts, values = np.r_[0, counts], np.r_[zero if np.isfinite(zero) else np.inf, values]
-    mass = np.exp(values.min() - values)
-    if unseen is not None and abs(np.log(mass.sum()) - values.min() + unseen) > _LARGEST_LAPLACE_ERROR:
-        return np.nan, np.nan, np.nan
-    mass /= mass.sum()
-    return mass[counts < y].sum(), mass[counts == y].sum(), mass[counts > y].sum()

@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 
 from jaxepi.compiler import Program
 from jaxepi.compiler.fingerprint import equations
-from jaxepi.compiler.lanes.unroll import INLINED
+from jaxepi.compiler.interpreter.listing import INLINED, body_of, scan_counts
 
 Origins = frozenset[Any]  # The positions of the arguments that a value comes from, and these marks:
 _CHOSEN = "chosen"  # By a `where`, which is how padding is sent out of range on purpose.
@@ -136,9 +136,7 @@ class _Run:
                 origins[at]
             ]
         if name in INLINED:
-            return self.call(
-                params.get("jaxpr") or params["call_jaxpr"], args, origins, params.get("name", "")
-            )
+            return self.call(body_of(equation), args, origins, params.get("name", ""))
         if name == "scan" and has_indexing(params["jaxpr"]):
             return self._scan(equation, args, origins)
         made = frozenset().union(*origins)
@@ -190,13 +188,8 @@ class _Run:
         self, equation: Any, args: list[Any], origins: list[Origins]
     ) -> tuple[list[Any], list[Origins]]:
         body, params = equation.params["jaxpr"], equation.params
-        inner = getattr(body, "jaxpr", body)
-        # What is not scanned over has the same rank inside and out. JAX's own counts vary by version.
-        scanned, carried = (
-            sum(a.aval.ndim == b.aval.ndim for a, b in zip(*pair, strict=True))
-            for pair in ((equation.invars, inner.invars), (equation.outvars, inner.outvars))
-        )
-        first, earlier = scanned - carried, len(self.strays)
+        (first, carried), earlier = scan_counts(equation), len(self.strays)
+        scanned = first + carried
 
         def step(carry: list[Any], now: list[Any]) -> Any:
             del self.sites[earlier:], self.strays[earlier:]  # JAX may trace this twice.

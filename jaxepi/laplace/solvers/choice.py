@@ -1,5 +1,8 @@
 """Pick the cheapest solver for a pattern. Costs are rough counts of elementwise operations."""
 
+from collections.abc import Callable
+from functools import cache, partial
+
 import numpy as np
 
 from jaxepi.arrays import Indices
@@ -21,6 +24,18 @@ def is_nearly_full(pattern: Pattern) -> bool:
 
 
 def choose_solver(pattern: Pattern) -> Solver:
+    groups = cache(partial(schedule, pattern))
+    return _choose(pattern, lambda: sum(group.cost for group in groups())) or Sparse.plan(pattern, groups())
+
+
+def describe(pattern: Pattern, sparse_work: float) -> str:
+    """The kind of structure, given the multiplications of a sparse factorisation."""
+    solver = _choose(pattern, lambda: sparse_work)
+    return solver.describe() if solver else f"sparse ({len(pattern.rows)} entries)"
+
+
+def _choose(pattern: Pattern, sparse_cost: Callable[[], float]) -> Solver | None:
+    """None for the sparse one."""
     if is_nearly_full(pattern):
         return Dense.plan(pattern)
     size = pattern.size
@@ -28,10 +43,8 @@ def choose_solver(pattern: Pattern) -> Solver:
     border, layout = min(options, key=lambda option: _band_cost(*option))
     band_cost, dense_cost = _band_cost(border, layout), _dense_cost(size)
     cost = min(band_cost, dense_cost)
-    if cost > max(_CHEAP_IN_ALL, _CHEAP_PER_VARIABLE * size):
-        groups = schedule(pattern)
-        if sum(group.cost for group in groups) < cost:
-            return Sparse.plan(pattern, groups)
+    if cost > max(_CHEAP_IN_ALL, _CHEAP_PER_VARIABLE * size) and sparse_cost() < cost:
+        return None
     if dense_cost < band_cost:
         return Dense.plan(pattern)
     return Bordered.plan(pattern, border, layout) if len(border) else Banded.plan(pattern, layout)

@@ -6,20 +6,24 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from scipy.linalg import qr
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
+from jaxepi.arrays import Flags, Floats
 from jaxepi.errors import InputError
-from jaxepi.laplace.solvers.base import Pattern, Solver, log_determinant
-from jaxepi.laplace.solvers.choice import choose_solver
+from jaxepi.laplace.solvers.base import Pattern
+from jaxepi.laplace.solvers.determinant import log_determinant
+
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
 class Precision:
     pattern: Pattern
-    solver: Solver
-    terms: np.ndarray  # [matrix, entry]
+    terms: Floats  # [matrix, entry]
 
-    def quadratic_and_log_det(self, x: Array, weights: Array) -> tuple[Array, Array]:
+    def quadratic(self, x: Array, weights: Array) -> Array:
         size = self.pattern.size
         if x.shape[-1:] != (size,) or weights.shape != self.terms.shape[:1]:
             raise InputError(
@@ -27,11 +31,48 @@ class Precision:
                 f"of that length; their shapes are {weights.shape} and {x.shape}."
             )
         # The barrier stops XLA from spending seconds on folding these large constants.
-        constants = self.solver, self.terms, self.pattern.rows, self.pattern.columns
-        solver, terms, rows, columns = jax.lax.optimization_barrier(constants)
+        terms, rows, columns = jax.lax.optimization_barrier(
+            (self.terms, self.pattern.rows[size:], self.pattern.columns[size:])
+        )
         values = weights @ terms
-        products = x[..., rows[size:]] * x[..., columns[size:]]
-        return x**2 @ values[:size] + 2 * products @ values[size:], log_determinant(solver, values)
+        return x**2 @ values[:size] + 2 * ((x[..., rows] * x[..., columns]) @ values[size:])
+
+    def log_det_and_rank(self, weights: Array, null_space: Any) -> tuple[Array, int]:
+        """With a null space V, of the eigenvalues that are not zero.
+
+        Pin one variable for each column of V. The others' determinant is then too small by det(V'V) over the
+        square of that of V's pinned rows.
+        """
+        pattern, size = self.pattern, self.pattern.size
+        is_pinned, log_ratio = (np.zeros(size, bool), 0.0) if null_space is None else self._pinned(null_space)
+        is_kept = ~is_pinned[pattern.rows] & ~is_pinned[pattern.columns]
+        terms, ones = jax.lax.optimization_barrier(
+            (self.terms * is_kept, 1.0 * (~is_kept & (pattern.rows == pattern.columns)))
+        )
+        return log_determinant(pattern, weights @ terms + ones) + log_ratio, size - int(is_pinned.sum())
+
+    def _pinned(self, null_space: Any) -> tuple[Flags, float]:
+        size = self.pattern.size
+        if isinstance(null_space, str) and null_space == "constant":
+            labels = connected_components(self.pattern.matrix(), directed=False)[1]
+            basis, pinned = np.ones((size, 1)), np.unique(labels, return_index=True)[1]
+            log_ratio = float(np.log(np.bincount(labels)).sum())
+        else:
+            if isinstance(null_space, str | jax.core.Tracer) or np.shape(null_space)[:1] != (size,):
+                raise InputError(
+                    f"The null space must be 'constant', or a constant matrix of {size} rows, outside the data."
+                )
+            basis = qr(np.asarray(null_space, float).reshape(size, -1), mode="economic")[0]
+            pinned = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+            log_ratio = -2 * np.linalg.slogdet(basis[pinned])[1]
+        if any(
+            abs(self.pattern.matrix(term) @ basis).max() > 100 * _ROUNDING * abs(term).max()
+            for term in self.terms
+        ):
+            raise InputError(
+                "Every matrix of an intrinsic gmrf must give zero on its null space, and one does not."
+            )
+        return np.isin(np.arange(size), pinned), log_ratio
 
 
 def precision_of(matrices: Any) -> Precision:
@@ -43,8 +84,9 @@ def precision_of(matrices: Any) -> Precision:
         )
     sparse = [csr_array(matrix if hasattr(matrix, "tocsr") else np.asarray(matrix)) for matrix in matrices]
     size = sparse[0].shape[0]
-    if any(m.shape != (size, size) or abs(m - m.T).max() > 1e-10 * abs(m).max() for m in sparse):
+    if any(m.shape != (size, size) or abs(m - m.T).max() > _ROUNDING * abs(m).max() for m in sparse):
         raise InputError("gmrf needs symmetric matrices, all of one size.")
     pattern = Pattern.of(size, *np.concatenate([matrix.nonzero() for matrix in sparse], axis=1))
-    terms = np.stack([matrix[pattern.rows, pattern.columns] for matrix in sparse]).astype(float)
-    return Precision(pattern, choose_solver(pattern), terms)
+    return Precision(
+        pattern, np.stack([matrix[pattern.rows, pattern.columns] for matrix in sparse]).astype(float)
+    )

@@ -4,10 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import diags_array
-from scipy.sparse.linalg import splu
 
 from jaxepi.laplace.solvers.base import Pattern
+from jaxepi.laplace.solvers.host.ordering import eliminate
 
 _SMALLEST_FRONT = 20
 _MOST_ELEMENTS_PER_STEP = 250_000
@@ -81,10 +80,7 @@ def _group(fronts: list[Front]) -> Group:
 
 def _fronts(pattern: Pattern) -> list[Front]:
     """Children come before their parents."""
-    graph = pattern.matrix().astype(float)
-    # SciPy offers its minimum degree ordering only as part of a factorisation.
-    dominant = (diags_array(graph.sum(1) + 1) - graph).tocsc()
-    rank = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).perm_c
+    graph, rank = pattern.matrix(), np.argsort(eliminate(pattern).order)
     rank_of = rank.tolist().__getitem__
     waiting: dict[int, list[Front]] = defaultdict(list)
     fronts: dict[int, Front] = {}

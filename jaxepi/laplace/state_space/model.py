@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxepi.arrays import Floats
+from jaxepi.arrays import Flags, Floats
 from jaxepi.batch import lane_count
+from jaxepi.batch.notice import Notice
 from jaxepi.errors import InputError, check_choice
 from jaxepi.laplace.fit import Fit
 from jaxepi.laplace.inputs.surroundings import Traces
@@ -76,7 +77,8 @@ class StateSpaceModel:
         max_evaluations: int = 500,
         tolerance: float = 1e-10,
         lanes: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
+        shared: Collection[str] = (),
     ) -> Fit:
         """Maximum-likelihood estimates from the starting values `params`, for each series on its own.
 
@@ -84,7 +86,8 @@ class StateSpaceModel:
         with `lengths`. `effects` gives starting values in the same form. Parameters named in `per_series`
         have a starting value and bounds for each series. `scale` gives rough standard errors, which save the
         first Hessian. `hessian="differences"` differences the exact gradient: six digits, and less to
-        compile.
+        compile. Those named in `shared` have one value for all series, which are then fitted together.
+        `progress` shows a bar; by default a long wait says what it is for, and False is silent.
         """
         check_choice("kind of Hessian", hessian, ("exact", "differences"))
         panel = panel_of(data, lengths)
@@ -110,12 +113,15 @@ class StateSpaceModel:
         start = self._first_effects(effects, lengths, panel)
         faults = checks.index_faults(traced, parameters, panel, start)
         start[list(faults)] = np.nan  # So that these series fail at once.
-        fit = estimate(settings, parameters, panel, start, progress)
-        unstarted = np.flatnonzero(np.isnan(fit.nll))
-        if unstarted.size and (
-            filled := checks.without_idle_gaps(traced, parameters, panel, start, unstarted)
-        ):
-            fit = estimate(settings, parameters, filled, start, progress)
+        is_shared = _shared_slots(shared, layout, per_series)
+        with Notice(progress is None) as notice:
+            notice.doing(f"Fitting {count:,} series. A new model is compiled first")
+            fit = estimate(settings, parameters, panel, start, bool(progress), is_shared)
+            unstarted = np.flatnonzero(np.isnan(fit.nll))
+            if unstarted.size and (
+                filled := checks.without_idle_gaps(traced, parameters, panel, start, unstarted)
+            ):
+                fit = estimate(settings, parameters, filled, start, bool(progress), is_shared)
         fit.message[list(faults)] = list(faults.values())
         return fit[0] if panel.single else fit
 
@@ -163,6 +169,18 @@ class StateSpaceModel:
 
 
 _marginal = jax.jit(Series.marginal)
+
+
+def _shared_slots(shared: Collection[str], layout: Layout, per_series: Collection[str]) -> Flags:
+    names = [shared] if isinstance(shared, str) else list(shared)
+    for name in names:
+        check_choice("parameter", name, layout.names)
+        if name in ([per_series] if isinstance(per_series, str) else per_series):
+            raise InputError(f"'{name}' is shared, so it has one starting value and cannot be in per_series.")
+    slots = layout.split(np.array(layout.slots, int))
+    return np.isin(
+        np.arange(layout.free_count), np.concatenate([[], *(slots[name].ravel() for name in names)])
+    )
 
 
 def _free_scales(scale: Mapping[str, ArrayLike], layout: Layout, count: int) -> Floats:

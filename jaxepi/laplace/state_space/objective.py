@@ -9,8 +9,10 @@ import numpy as np
 from jaxepi.arrays import Floats, Indices
 from jaxepi.compiler import Rows
 from jaxepi.laplace.inputs.tracing import TooFewDerivatives
+from jaxepi.laplace.parameters import Parameters
 from jaxepi.laplace.shapes import Shape
 from jaxepi.laplace.state_space.chunk import Chunk
+from jaxepi.laplace.state_space.data import Panel
 from jaxepi.laplace.state_space.stage import FlatModel
 
 _USUAL_ITERATIONS = 10  # A warm start that needs more was too long a step of the parameters.
@@ -133,6 +135,16 @@ class SeriesObjective:
         rows = jax.tree.map(lambda column: Rows(column, which, True), self.rows)
         chunk = Chunk(_each_row(theta), Rows(self.elements, which), rows, Rows(self.lengths, which))  # type: ignore[arg-type]
         return chunk, Rows(self.effects, slots, True), Rows(self.sensitivity, slots, True)
+
+
+def objective_of(
+    settings: Settings, parameters: Parameters, panel: Panel, effects: Floats, group: Indices
+) -> SeriesObjective:
+    lengths = panel.lengths[group]
+    rows, start = jax.tree.map(lambda column: column[group, : lengths.max()], (panel.rows, effects))
+    return SeriesObjective(
+        settings.kernels, parameters.elements[group], rows, lengths, start, parameters.upper[group]
+    )
 
 
 def _each_row(array: Floats) -> Rows:

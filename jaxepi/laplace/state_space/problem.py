@@ -1,15 +1,20 @@
 """One series of a fitted `StateSpaceModel`, as inference needs it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
 from jaxepi.arrays import Floats
-from jaxepi.laplace.inference.problem import Curvature
+from jaxepi.compiler import Quick
+from jaxepi.laplace.inference.gaussian import Curvature, Gaussian, JaxAlgebra
+from jaxepi.laplace.inference.problem import ONLY
 from jaxepi.laplace.parameters import Parameters
+from jaxepi.laplace.search.descent import Objective
 from jaxepi.laplace.state_space.objective import SeriesObjective, Settings
 from jaxepi.laplace.state_space.series import Series
 
@@ -43,13 +48,37 @@ class SeriesProblem:
     def joint(self, theta: Array, u: Array) -> Array:
         return self._series.joint(theta, u.reshape(self._effects.shape))
 
-    def curvature(self, theta: Array, u: Array) -> Curvature:
+    def tilted(self, outputs: Callable[[Array, Array], Array], count: int) -> Objective:
+        from jaxepi.laplace.general.problem import tilted_objective
+
+        return tilted_objective(self, outputs, count)
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        def moves(theta: Array, u: Array) -> Array:
+            return -jax.vmap(self._curvature(theta, u).solve)(jax.jacfwd(jax.grad(self.joint, 1))(theta, u).T)
+
+        return Quick(moves)(self.theta, self.mode)
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return self.around(self.theta)
+
+    def around(self, theta: Floats) -> Gaussian:
+        objective = self.objective(self.data)
+        nll = objective.evaluate(ONLY, theta[None])[0][0]
+        return self._algebra.at(theta, objective.effects[objective.trial[0]].ravel(), nll)
+
+    @cached_property
+    def _algebra(self) -> JaxAlgebra:
+        hessian = Quick(jax.hessian(self.joint, 1))
+        return JaxAlgebra(self.joint, self._curvature, lambda theta, u: csr_array(hessian(theta, u)))
+
+    def _curvature(self, theta: Array, u: Array) -> Curvature:
         shape = self._effects.shape
         factor = self._series.factor(theta, u.reshape(shape))
         return Curvature(
+            factor.log_det,
             lambda vector: factor.solve(vector.reshape(shape)).ravel(),
             lambda noise: factor.draw(noise.reshape(shape)).ravel(),
         )
-
-    def sparse_inverse(self, function: Callable[[Array], Array]) -> None:
-        """The effects' Hessian is dense."""

@@ -153,6 +153,7 @@ class _Fitter:
             max_evaluations=100 if self.options.free_errors or self.options.printed else 30,
             tolerance=1e-7,
             lanes=lane_count(),
+            progress=False,
         )
         self.vanishing = self.vanishing or {name: self.is_vanishing(fit, name) for name in self.free}
         return self._columns(fit, which, attempts)

@@ -76,6 +76,7 @@ def fit_series(
             max_evaluations=100,
             tolerance=1e-7,
             lanes=lane_count(),
+            progress=False,
         )
         status = np.where(attempts, Status.REGULARISED, Status.CONVERGED)
         columns = fit.params | {"nll": fit.nll, "status": np.where(fit.status, Status.FAILED, status)}

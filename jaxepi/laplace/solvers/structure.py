@@ -11,7 +11,7 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxepi.arrays import Indices
-from jaxepi.laplace.solvers.base import Pattern, Solver, take
+from jaxepi.laplace.solvers.base import Pattern, take
 from jaxepi.laplace.solvers.choice import choose_solver, is_nearly_full
 
 _MOST_COLOURS_AT_ONCE = 128
@@ -24,7 +24,7 @@ _MISMATCH = 1e-8
 class Structure:
     """Entry k of the Hessian is element rows[k] of its product with the colour of columns[k]."""
 
-    solver: Solver
+    solver: Any  # A `Solver`, or None if the colours alone are wanted.
     rows: Indices
     columns: Indices
     colour: Indices
@@ -34,7 +34,7 @@ class Structure:
     colours_at_once: int = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, pattern: Pattern, *, data_size: int = 0) -> "Structure":
+    def of(cls, pattern: Pattern, *, data_size: int = 0, solved: bool = True) -> "Structure":
         """`data_size` stands for the memory that one product takes."""
         size = pattern.size
         colour: Indices
@@ -49,7 +49,16 @@ class Structure:
         at_once = -(-colours // batches)
         probe = np.random.default_rng(0).normal(size=size)
         sources = colour[columns] * size + rows
-        return cls(choose_solver(pattern), rows, columns, colour, sources, probe, batches * at_once, at_once)
+        return cls(
+            choose_solver(pattern) if solved else None,
+            rows,
+            columns,
+            colour,
+            sources,
+            probe,
+            batches * at_once,
+            at_once,
+        )
 
     @property
     def size(self) -> int:

@@ -1,0 +1,198 @@
+"""Plain loops over arrays, written in Python and run as machine code, with every index checked.
+
+They are for sparse matrices, which neither NumPy nor XLA can walk at speed. Numba would do this too, but
+takes seconds to import and compile where this takes hundredths. A routine takes integers and flat arrays and
+returns an integer. It may use `for` over a `range`, `while`, `if`, arithmetic, comparisons, `and`, `len` and
+`sqrt`.
+"""
+
+import ast
+import ctypes
+import inspect
+import itertools
+import struct
+import textwrap
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+_OUT_OF_RANGE = -(2**63)
+_QUICK_IN_PYTHON = 1000  # Elements. Integers come out the same either way.
+_ELEMENTS = {"float64": "double", "int64": "i64", "int32": "i32"}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.RShift: "ashr"}
+_COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+
+Typed = tuple[str, str]  # An LLVM type and a value.
+
+
+class Routine:
+    def __init__(self, function: Callable[..., int]) -> None:
+        self.in_python, self.__doc__ = function, function.__doc__
+        self._compiled: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(self, *args: Any) -> int:
+        arrays = [arg for arg in args if isinstance(arg, np.ndarray)]
+        if all(array.dtype.kind == "i" and array.size < _QUICK_IN_PYTHON for array in arrays):
+            return self.in_python(*args)
+        return self.bound(*args)()
+
+    def bound(self, *args: Any) -> Callable[[], int]:
+        """For many calls with the same arrays."""
+        kinds = tuple(arg.dtype if isinstance(arg, np.ndarray) else None for arg in args)
+        words: list[int] = []
+        for arg, kind in zip(args, kinds, strict=True):
+            if kind is not None and not (arg.ndim == 1 and arg.flags.carray):
+                raise ValueError("A routine's arrays must be flat, contiguous and writeable.")
+            words += (int(arg),) if kind is None else (arg.ctypes.data, len(arg))
+        if kinds not in self._compiled:
+            self._compiled[kinds] = self._compile(kinds, len(words))
+        function = self._compiled[kinds]
+
+        def call() -> int:
+            result = function(*words) if function else self.in_python(*args)
+            if result == _OUT_OF_RANGE:
+                raise IndexError(f"An index is out of range in {self.in_python.__name__}.")
+            return result
+
+        return call
+
+    @cached_property
+    def _definition(self) -> Any:
+        return ast.parse(textwrap.dedent(inspect.getsource(self.in_python))).body[0]
+
+    def text(self, kinds: tuple[Any, ...]) -> str:
+        return _Writer(self._definition, tuple(kind is not None and kind.name for kind in kinds)).text()
+
+    def _compile(self, kinds: tuple[Any, ...], words: int) -> Any:
+        """None where LLVM does not load."""
+        try:
+            from jaxepi.compiler.native.machine import Library
+
+            return Library.of(self.text(kinds), optimised=True).function("run", words, ctypes.c_int64)
+        except (ImportError, OSError):
+            return None
+
+
+class _Writer:
+    def __init__(self, definition: ast.FunctionDef, kinds: tuple[Any, ...]) -> None:
+        self.lines: list[str] = []
+        self.numbers, self.variables, self.arrays, self.parameters = (
+            itertools.count(),
+            dict[str, str](),
+            {},
+            [],
+        )
+        for parameter, kind in zip(definition.args.args, kinds, strict=True):
+            name = parameter.arg
+            self.parameters.append(f"ptr %a.{name}, i64 %n.{name}" if kind else f"i64 %n.{name}")
+            if kind:
+                self.arrays[name] = _ELEMENTS[kind]
+            else:
+                self.assign(ast.Name(name), ("i64", f"%n.{name}"))
+        self.block(definition.body)
+
+    def text(self) -> str:
+        head = f'define i64 @run({", ".join(self.parameters)}) nounwind "no-builtins" {{'
+        slots = [f"%v.{name} = alloca {kind}" for name, kind in self.variables.items()]
+        end = [
+            "ret i64 0",
+            "stray:",
+            f"ret i64 {_OUT_OF_RANGE}",
+            "}",
+            "declare double @llvm.sqrt.f64(double)",
+        ]
+        return "\n".join([head, *slots, *self.lines, *end])
+
+    def put(self, instruction: str) -> str:
+        self.lines.append(f"{(name := f'%t{next(self.numbers)}')} = {instruction}")
+        return name
+
+    def labels(self, count: int) -> list[str]:
+        return [f"b{next(self.numbers)}" for _ in range(count)]
+
+    def go(self, target: str, following: str) -> None:
+        self.lines += [f"br label %{target}", f"{following}:"]
+
+    def go_on_if(self, condition: str, otherwise: str) -> None:
+        (onward,) = self.labels(1)
+        self.lines += [f"br i1 {condition}, label %{onward}, label %{otherwise}", f"{onward}:"]
+
+    def test(self, node: ast.expr, otherwise: str) -> None:
+        for part in node.values if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And) else [node]:
+            self.go_on_if(self.value(part)[1], otherwise)
+
+    def block(self, statements: list[ast.stmt]) -> None:
+        for statement in statements:
+            first, second = self.labels(2)
+            match statement:
+                case ast.Expr(ast.Constant()):
+                    pass
+                case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
+                    for target, value in zip(targets, [*map(self.value, values)], strict=True):
+                        self.assign(target, value)
+                case ast.Assign([target], value):
+                    self.assign(target, self.value(value))
+                case ast.AugAssign(target, operator, value):
+                    self.assign(target, self.value(ast.BinOp(target, operator, value)))
+                case ast.Return(value) if value:
+                    self.lines += [f"ret i64 {self.value(value)[1]}", f"{first}:"]
+                case ast.If(condition, body, otherwise):
+                    self.test(condition, first)
+                    self.block(body)
+                    self.go(second, first)
+                    self.block(otherwise)
+                    self.go(second, second)
+                case ast.While(condition, body):
+                    self.go(first, first)
+                    self.test(condition, second)
+                    self.block(body)
+                    self.go(first, second)
+                case ast.For(target, ast.Call(ast.Name("range"), limits), body):
+                    start, stop = limits[:2] if limits[1:] else (ast.Constant(0), limits[0])
+                    step = ast.literal_eval(limits[2]) if limits[2:] else 1
+                    end, goes_on = ast.Name(first), ast.Lt() if step > 0 else ast.Gt()
+                    self.assign(end, self.value(stop))
+                    advance = ast.AugAssign(target, ast.Add(), ast.Constant(step))  # type: ignore[arg-type]
+                    loop = ast.While(ast.Compare(target, [goes_on], [end]), [*body, advance], [])
+                    self.block([ast.Assign([target], start), loop])
+                case _:
+                    raise SyntaxError(f"A routine cannot hold `{ast.unparse(statement)}`.")
+
+    def place(self, node: ast.expr, kind: str = "") -> Typed:
+        if isinstance(node, ast.Name):
+            return self.variables.setdefault(node.id, kind), f"%v.{node.id}"
+        assert isinstance(node, ast.Subscript)
+        name, index = ast.unparse(node.value), self.value(node.slice)[1]
+        self.go_on_if(self.put(f"icmp ult i64 {index}, %n.{name}"), "stray")
+        return self.arrays[name], self.put(f"getelementptr {self.arrays[name]}, ptr %a.{name}, i64 {index}")
+
+    def assign(self, node: ast.expr, typed: Typed) -> None:
+        kind, address = self.place(node, typed[0])
+        value = self.put(f"trunc i64 {typed[1]} to i32") if kind == "i32" else typed[1]
+        self.lines.append(f"store {kind} {value}, ptr {address}")
+
+    def value(self, node: ast.expr) -> Typed:
+        """Integers and floats never mix."""
+        match node:
+            case ast.Constant(float() as number):
+                return "double", f"0x{struct.pack('>d', number).hex()}"
+            case ast.Constant(int()) | ast.UnaryOp(ast.USub(), ast.Constant(int())):
+                return "i64", str(ast.literal_eval(node))
+            case ast.Name() | ast.Subscript():
+                kind, address = self.place(node)
+                loaded = self.put(f"load {kind}, ptr {address}")
+                return ("i64", self.put(f"sext i32 {loaded} to i64")) if kind == "i32" else (kind, loaded)
+            case ast.BinOp(left, operator, right):
+                (kind, a), (_, b), name = self.value(left), self.value(right), _ARITHMETIC[type(operator)]
+                return kind, self.put(f"{'f' * (kind == 'double')}{name} {kind} {a}, {b}")
+            case ast.Compare(left, [comparison], [right]):
+                (kind, a), (_, b), name = self.value(left), self.value(right), _COMPARISONS[type(comparison)]
+                how = "fcmp o" if kind == "double" else "icmp " if name in ("eq", "ne") else "icmp s"
+                return "i1", self.put(f"{how}{name} {kind} {a}, {b}")
+            case ast.Call(ast.Name("len"), [ast.Name(name)]):
+                return "i64", f"%n.{name}"
+            case ast.Call(ast.Name("sqrt"), [argument]):
+                return "double", self.put(f"call double @llvm.sqrt.f64(double {self.value(argument)[1]})")
+        raise SyntaxError(f"A routine cannot hold `{ast.unparse(node)}`.")

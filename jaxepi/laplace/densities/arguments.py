@@ -1,0 +1,40 @@
+"""What every density does with its arguments."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxepi.laplace.inputs.arrays import own_array
+
+Density = TypeVar("Density", bound=Callable[..., Array])
+
+
+def elementwise(density: Density) -> Density:
+    """Takes numbers in any form, and is traced once for each shape, however often a loop calls it."""
+    jitted = jax.jit(density)
+
+    @wraps(density)
+    def of_floats(*args: Any, **named: Any) -> Array:
+        return jitted(*floats(*args), **dict(zip(named, floats(*named.values()), strict=True)))
+
+    return of_floats  # type: ignore[return-value]
+
+
+def floats(*values: ArrayLike) -> list[Array]:
+    return [jnp.asarray(own_array(v) if isinstance(v, np.ma.MaskedArray) else v, float) for v in values]
+
+
+def checked(nll: Array, is_outside: ArrayLike, is_undefined: ArrayLike) -> Array:
+    """Added rather than selected, so that the check costs the derivatives nothing."""
+    return nll + jnp.where(is_undefined, jnp.nan, jnp.where(is_outside, jnp.inf, 0.0))
+
+
+def times_log(y: Array, mean: Array) -> Array:
+    """y log(mean), which is zero for y = 0 even where the mean is zero."""
+    return y * jnp.log(jnp.where(y == 0, 1.0, mean))
