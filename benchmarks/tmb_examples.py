@@ -1,14 +1,13 @@
 """Four of TMB's examples and 1,000 simulated thetalog series, in jaxepi and in TMB.
 
-"First answer" runs from source to estimates with standard errors: a new process with nothing cached for
-jaxepi, and `compile` plus a new R process for TMB. "Fit" is the median once compiled; for TMB that is
-MakeADFun, nlminb and sdreport. The four examples go through `Model`. The many series go through
-`StateSpaceModel`, and TMB fits a sample of them in one process on each core, with its time scaled up.
+A first fit, with standard errors, runs in a new process with nothing cached, once the library is loaded.
+"Later" is the median of further ones; for TMB a fit is MakeADFun, nlminb and sdreport. The four examples go
+through `Model`. The many series go through `StateSpaceModel`, and TMB fits a sample of them in one process on
+each core, with its time scaled up.
 """
 
 import json
 import runpy
-import shutil
 import sys
 import tempfile
 import time
@@ -66,61 +65,84 @@ def write_for_r(path, problems, random):
     return path
 
 
-def ours(name, source):
-    """Seconds to the first answer, seconds once compiled, and the nll."""
+def ours(name, source, checkout=harness.CHECKOUT):
+    """Seconds for the first fit and for later ones, and the nll."""
     with harness.fresh_cache():
-        run = harness.run(sys.executable, __file__, "--measure", name, source)
+        run = harness.run(
+            sys.executable, __file__, "--measure", name, source, env={"PYTHONPATH": str(checkout)}
+        )
     figures = json.loads(run.output)
     later = figures["seconds"][1:]
-    return run.seconds - sum(later), float(np.median(later)), np.array(figures["nll"])
+    return figures["seconds"][0], float(np.median(later)), np.array(figures["nll"])
 
 
-def compare_example(name, source, folder, quick):
+def compare_example(name, source, folder, quick, earlier):
     example = load(name)
-    template = shutil.copy(harness.PEERS / f"{name}.cpp", folder)
-    compiling = harness.run_r(R_SCRIPT, "compile", template, *(["-O0 -g0"] if quick else [])).seconds
+    library = harness.compile_tmb(harness.PEERS / f"{name}.cpp")
+    compiling = float((library.parent / "built").read_text())
     problems = write_for_r(folder / "problem.json", [example["read"](source)], example["model"].random[0])
-    run = harness.run_r(R_SCRIPT, "fit", folder / name, problems, 1 if quick else 3)
+    run = harness.run_r(R_SCRIPT, library, problems, 1 if quick else 3)
     tmb = json.loads(run.output)
-    tmb_first, tmb_fit = compiling + run.seconds - sum(tmb["seconds"][1:]), float(np.median(tmb["seconds"]))
     first, fit, nll = ours(name, source)
-    times = [compiling, tmb_fit, first - fit, fit]
-    return [name, *times, tmb_first / first, tmb_fit / fit, f"{nll - (tmb['nll'][0] or np.nan):.0e}"]
+    old = ours(name, source, earlier)[:2] if earlier else (None, None)
+    return [
+        name,
+        first,
+        fit,
+        *old,
+        compiling,
+        float(np.median(tmb["seconds"])),
+        f"{nll - (tmb['nll'][0] or np.nan):.0e}",
+    ]
 
 
 def compare_many(folder, compiling, series, sample):
     simulate, cores = load("thetalog")["simulate"], core_count()
     shares = np.array_split(np.arange(sample), cores)
     files = [write_for_r(folder / f"{i}.json", map(simulate, share), "X") for i, share in enumerate(shares)]
-    runs = harness.run_r_on_cores(R_SCRIPT, [("fit", folder / "thetalog", file, 1) for file in files])
+    runs = harness.run_r_on_cores(
+        R_SCRIPT, [(harness.compile_tmb(harness.PEERS / "thetalog.cpp"), file, 1) for file in files]
+    )
     results = [json.loads(run.output) for run in runs]
     tmb_fit = sum(sum(result["seconds"]) for result in results) / cores * series / sample
     first, fit, nll = ours("thetalog", series)
     tmb_nll = np.array([value for result in results for value in result["nll"]], float)
     gap = nll[:sample] - tmb_nll
-    times = [compiling, tmb_fit, first - fit, fit]
     note = (
         f"Many series: jaxepi fitted {np.isfinite(nll).sum():,} of {series:,}. Of the first {sample}, jaxepi "
         f"fitted {np.isfinite(nll[:sample]).sum()} and TMB {np.isfinite(tmb_nll).sum()}; where both did, "
         f"jaxepi's nll is lower by over 1e-4 in {(gap < -1e-4).sum()} and higher in {(gap > 1e-4).sum()}."
     )
-    ratios = (compiling + tmb_fit) / first, tmb_fit / fit
-    return [f"{series:,} x thetalog", *times, *ratios, f"{np.nanmedian(gap):.0e}"], note
+    return [
+        f"{series:,} x thetalog",
+        first,
+        fit,
+        None,
+        None,
+        compiling,
+        tmb_fit,
+        f"{np.nanmedian(gap):.0e}",
+    ], note
 
 
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--thetalog", action="store_true", help="only that example, and its many series")
+    parser.add_argument(
+        "--earlier", type=Path, help="a checkout of an earlier release, to run beside this one"
+    )
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         rows = [
-            compare_example(name, harness.data_file(args, f"tmb-examples/{name}.csv"), folder, args.quick)
+            compare_example(
+                name, harness.data_file(args, f"tmb-examples/{name}.csv"), folder, args.quick, args.earlier
+            )
             for name in (EXAMPLES[:1] if args.quick or args.thetalog else EXAMPLES)
         ]
-        row, note = compare_many(folder, rows[0][1], *((32, 2) if args.quick else (SERIES, TMB_SAMPLE)))
-    header = ["Model", "TMB compile (s)", "TMB fit (s)", "jaxepi start and compile (s)", "jaxepi fit (s)"]
-    header += ["Speed-up to first answer", "Speed-up once compiled", "nll less TMB's"]
+        row, note = compare_many(folder, rows[0][5], *((32, 2) if args.quick else (SERIES, TMB_SAMPLE)))
+    header = ["Model", "First fit (s)", "Later (s)", "Earlier: first (s)", "Earlier: later (s)"]
+    header += ["TMB compile (s)", "TMB fit (s)", "nll less TMB's"]
     print(harness.hardware(), harness.markdown_table(header, [*rows, row]), note, sep="\n\n")
 
 

@@ -1,6 +1,5 @@
 # TMB's side of benchmarks/tmb_examples.py. Prints its figures as JSON.
-#   Rscript tmb_examples.R compile TEMPLATE.cpp [FLAGS]
-#   Rscript tmb_examples.R fit LIBRARY PROBLEMS.json REPEATS
+#   Rscript tmb_examples.R LIBRARY PROBLEMS.json REPEATS
 suppressMessages(library(TMB))
 arguments <- commandArgs(TRUE)
 
@@ -16,14 +15,9 @@ fit <- function(problem, dll) {
   c(seconds = proc.time()[["elapsed"]] - started, nll = if (report$pdHess) optimum$objective else NA)
 }
 
-if (arguments[1] == "compile") {
-  setwd(dirname(arguments[2]))
-  compile(basename(arguments[2]), flags = c(arguments[-(1:2)], "")[1])
-} else {
-  dyn.load(dynlib(arguments[2]))
-  problems <- rep(jsonlite::read_json(arguments[3]), as.integer(arguments[4]))
-  attempt <- function(problem) {
-    tryCatch(suppressWarnings(fit(problem, basename(arguments[2]))), error = function(e) c(seconds = 0, nll = NA))
-  }
-  cat(jsonlite::toJSON(as.data.frame(t(sapply(problems, attempt))), dataframe = "columns", digits = NA, na = "null"))
+dyn.load(dynlib(arguments[1]))
+problems <- rep(jsonlite::read_json(arguments[2]), as.integer(arguments[3]))
+attempt <- function(problem) {
+  tryCatch(suppressWarnings(fit(problem, basename(arguments[1]))), error = function(e) c(seconds = 0, nll = NA))
 }
+cat(jsonlite::toJSON(as.data.frame(t(sapply(problems, attempt))), dataframe = "columns", digits = NA, na = "null"))

@@ -22,11 +22,18 @@ def fingerprint(traced: Any, *, own_constants: bool = True) -> str:
     Without `own_constants` it leaves out the arrays that the function closes over, for callers who pass
     those as arguments.
     """
-    digest = hashlib.sha256()
-    for part in _of_jaxpr(traced, own_constants):
-        data = part.encode() if isinstance(part, str) else part
-        digest.update(len(data).to_bytes(8) + data)
-    return digest.hexdigest()
+    return _digest(traced, {}, own_constants)
+
+
+def _digest(traced: Any, known: dict[int, str], own_constants: bool = True) -> str:
+    """`known` has those of the functions inside it, which a loop may call many times."""
+    if id(traced) not in known:
+        digest = hashlib.sha256()
+        for part in _of_jaxpr(traced, known, own_constants):
+            data = part.encode() if isinstance(part, str) else part
+            digest.update(len(data).to_bytes(8) + data)
+        known[id(traced)] = digest.hexdigest()
+    return known[id(traced)]
 
 
 def fingerprint_with_text(traced: Any, lowered: Any) -> str:
@@ -34,7 +41,7 @@ def fingerprint_with_text(traced: Any, lowered: Any) -> str:
     return hashlib.sha256(f"{fingerprint(traced)}{lowered.as_text()}{lowered.out_tree}".encode()).hexdigest()
 
 
-def _of_jaxpr(traced: Any, own_constants: bool = True) -> Iterator[str | bytes]:
+def _of_jaxpr(traced: Any, known: dict[int, str], own_constants: bool) -> Iterator[str | bytes]:
     jaxpr, numbers = getattr(traced, "jaxpr", traced), dict[Any, int]()
 
     def of_atoms(atoms: Any) -> Iterator[str | bytes]:
@@ -51,18 +58,18 @@ def _of_jaxpr(traced: Any, own_constants: bool = True) -> Iterator[str | bytes]:
     yield from of_atoms([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
         yield equation.primitive.name
-        yield from _of_parameter(sorted(equation.params.items()))
+        yield from _of_parameter(sorted(equation.params.items()), known)
         yield from of_atoms([*equation.invars, *equation.outvars])
     yield from of_atoms(jaxpr.outvars)
 
 
-def _of_parameter(value: Any) -> Iterator[str | bytes]:
+def _of_parameter(value: Any, known: dict[int, str]) -> Iterator[str | bytes]:
     if hasattr(value, "eqns"):
-        yield from _of_jaxpr(value)
+        yield _digest(value, known)
     elif isinstance(value, tuple | list):
         yield str(len(value))
         for item in value:
-            yield from _of_parameter(item)
+            yield from _of_parameter(item, known)
     elif hasattr(value, "__array__") and not isinstance(value, type):
         yield from _of_array(value)
     elif callable(value) or hasattr(value, "call_wrapped"):

@@ -1,7 +1,7 @@
 """Maximum likelihood with random effects integrated out by the Laplace approximation.
 
-Two engines, `general` (with its `solvers`) and `state_space`, check their `inputs` and give a marginal nll to
-one `search`. Both return a `fit`, from which `inference` goes on.
+Two engines, `general` (with `terms` and the `solvers`) and `state_space`, check their `inputs` and give a
+marginal nll to one `search`. Both return a `fit`, from which `inference` goes on.
 """
 
 from typing import TYPE_CHECKING

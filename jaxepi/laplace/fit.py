@@ -223,7 +223,7 @@ class Fit:
         """`alone` is for what fits the series again without the others."""
         if alone and self.shared:
             raise InputError(
-                f"This series shares {', '.join(self.shared)} with others, so it cannot be fitted again alone. "
+                f"This series shares {', '.join(self.shared)} with others, so it cannot be refitted alone. "
                 "Compare whole fits with likelihood_ratio_test."
             )
         if np.ndim(self.nll):

@@ -84,12 +84,23 @@ def test_fit_agrees_with_plain_algebra_and_refits_without_tracing():
     gappy = model.fit(START, np.where(np.arange(SIZE) % 5, Y, np.nan).tolist())
     assert gappy.status == Status.CONVERGED
     assert not traces
-    assert_allclose(
-        model.fit(START, Y, hessian="differences").effects_se["u"], fit.effects_se["u"], rtol=1e-6
+
+
+@pytest.mark.slow
+def test_the_hessian_by_differences_is_the_exact_one():
+    fit, exact = model.fit(START, Y), model.fit(START, Y, hessian="exact")
+    assert_allclose(fit.covariance, exact.covariance, rtol=1e-6)
+    assert_allclose(fit.effects_se["u"], exact.effects_se["u"], rtol=1e-6)
+    # Inference by XLA too.
+    ours, by_xla = (
+        each.derive(lambda p: jnp.exp(p["u"][1:] + p["u"][:-1]).sum(), bias_correct=True)
+        for each in (fit, exact)
     )
+    assert_allclose([ours.se, ours.corrected], [by_xla.se, by_xla.corrected], rtol=1e-6)
+    assert_allclose(fit.joint_precision().toarray(), exact.joint_precision().toarray(), rtol=1e-5, atol=1e-7)
 
 
-def test_kernels_lower_for_cuda():
+def test_kernels_lower_for_cuda(xla):
     problem = model.fit(START, Y)._problem(0)
     objective = problem.objective(Y)
     arguments = problem.theta, problem.mode, objective.inputs, objective.structure
@@ -108,7 +119,7 @@ def test_a_parameter_on_a_bound_is_named():
 
 
 @pytest.mark.slow
-def test_entries_that_appear_only_far_from_the_start_are_found():
+def test_entries_that_appear_only_far_from_the_start_are_found(backend):
     def nll(p, y):
         coupling = jnp.maximum(p["level"] - 1, 0) * (p["u"][0] - p["u"][-1]) ** 2
         return densities.normal(p["u"]).sum() + densities.normal(y, p["level"] + p["u"]).sum() + coupling
@@ -142,7 +153,7 @@ def test_traced_indices_that_decide_the_structure():
 
 
 @pytest.mark.slow
-def test_a_recursion_with_more_colours_than_fit_in_one_batch():
+def test_a_recursion_with_more_colours_than_fit_in_one_batch(backend):
     def nll(p, y):
         path = jax.lax.scan(lambda x, shock: (x + shock, x + shock), 0.0, p["u"])[1]
         return densities.normal(p["u"], 0.0, jnp.exp(p["log_sd"])).sum() + densities.normal(y, path).sum()

@@ -9,6 +9,8 @@ from scipy import sparse
 from jaxepi.laplace.general.detection import detect
 from jaxepi.laplace.solvers.base import Pattern
 from jaxepi.laplace.solvers.choice import choose_solver
+from jaxepi.laplace.solvers.host.factor import Factor
+from jaxepi.laplace.solvers.host.ordering import eliminate
 from jaxepi.laplace.solvers.sparse import Sparse
 from jaxepi.laplace.solvers.structure import Structure
 from jaxepi.laplace.solvers.supernodes import schedule
@@ -82,6 +84,31 @@ def test_solver_agrees_with_dense_algebra(kind):
     values[0] = -1
     assert np.isnan(everything(solver, values)[0])
     assert jax.export.export(everything, platforms=["cuda"])(solver, values).platforms == ("cuda",)
+
+
+@given(
+    size=st.integers(1, 300), degree=st.floats(0, 12), full_rows=st.integers(0, 40), seed=st.integers(0, 99)
+)
+def test_the_hosts_factor_agrees_with_dense_algebra(size, degree, full_rows, seed):
+    rows, columns = np.random.default_rng(seed).integers(size, size=(2, int(size * degree / 2)))
+    entries = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    pattern = shuffled_pattern(sparse.block_diag([with_globals(entries, full_rows), grid(seed // 8 + 2)]))
+    factor, values = Factor.of(pattern), positive_definite_values(pattern)
+    matrix = pattern.matrix(values).toarray()
+    with factor.threads():
+        assert factor.factorise(values)
+        inverse, root = np.linalg.inv(matrix), factor.draw(np.eye(pattern.size))
+        np.testing.assert_allclose(factor.log_det(), np.linalg.slogdet(matrix)[1], rtol=1e-12, atol=1e-12)
+        np.testing.assert_allclose(factor.inverse(), inverse[pattern.rows, pattern.columns], atol=1e-12)
+        np.testing.assert_allclose(factor.solve(matrix[0]), np.arange(pattern.size) == 0, atol=1e-12)
+        np.testing.assert_allclose(root.T @ root, inverse, atol=1e-12)
+        values[seed % pattern.size] = -1
+        assert not factor.factorise(values)
+
+
+def test_a_field_is_ordered_by_nested_dissection():
+    """A band would have 100 entries a column, and George's order has 31 log2(100) / 4 = 51."""
+    assert eliminate(shuffled_pattern(grid(100))).counts.mean() < 30
 
 
 @pytest.mark.parametrize("matrix", [grid(90), crossed(4000, 600, 12_000)], ids=["field", "crossed"])

@@ -19,6 +19,7 @@ import jaxepi
 from jaxepi.cli.main import build_parser
 from jaxepi.laplace.inference.checks import Consistency, LikelihoodRatio
 from jaxepi.laplace.inference.derived import Derived
+from jaxepi.laplace.inference.importance import Importance
 from jaxepi.laplace.inference.profile import Profile
 
 PINNED = Path(__file__).with_name("public_interface.json")
@@ -69,7 +70,7 @@ def described(name, thing):
 
 def names():
     exported = {name: getattr(jaxepi, name) for name in jaxepi.__all__ if name != "laplace"}
-    returned = {kind.__name__: kind for kind in (Consistency, Derived, LikelihoodRatio, Profile)}
+    returned = {kind.__name__: kind for kind in (Consistency, Derived, Importance, LikelihoodRatio, Profile)}
     return [line for name, thing in (exported | returned).items() for line in described(name, thing)]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxepi.compiler.interpreter.operations import OPERATIONS, prepared
+from jaxepi.compiler.interpreter.plainer import PLAINER, plainer
 
 INLINED = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
@@ -28,7 +29,7 @@ class Value:
     def __init__(self, op: Any, args: Sequence["Value"], aval: Any, name: str = "", level: int = 0) -> None:
         self.op, self.args, self.aval, self.number = op, tuple(args), aval, next(_numbers)
         self.name = op.primitive.name if hasattr(op, "primitive") else name
-        self.level = max([level, *(arg.level for arg in args)])
+        self.level: int = max([level, *(arg.level for arg in args)])
 
     def in_numpy(self) -> Callable[..., Any]:
         """By JAX where NumPy has no such operation."""
@@ -108,6 +109,8 @@ class Listing:
         if (name := equation.primitive.name) == "platform_index":
             on_cpu = [names is None or "cpu" in names for names in equation.params["platforms"]]
             return [self.constant(on_cpu.index(True), equation.outvars[0].aval)]
+        if name in PLAINER:
+            return self.call(plainer(equation), args)
         if name == "cond" and args[0].name == "constant":
             return self.call(equation.params["branches"][int(args[0].op())], args[1:])
         return self.call(body_of(equation), args) if name in INLINED else whole(equation, args)

@@ -175,6 +175,7 @@ _UFUNCS = {name: name for name in f"{_SAME_NAME} pow sign sin sinh sqrt square t
     "not": "invert",
     "or": "bitwise_or",
     "rem": "fmod",
+    "shift_right_arithmetic": "right_shift",
     "sub": "subtract",
     "xor": "bitwise_xor",
 }
@@ -198,6 +199,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
         name: partial(_accumulate if name.startswith("cum") else _reduce, getattr(np, _UFUNCS[repeated.name]))
         for name, repeated in REDUCTIONS.items()
     },
+    "bitcast_convert_type": lambda a, new_dtype: np.array(a).view(new_dtype),
     "cholesky": _cholesky,
     "clamp": lambda low, a, high: np.minimum(np.maximum(a, low), high),
     "convert_element_type": _convert,
@@ -224,14 +226,20 @@ def prepared(equation: Any) -> Callable[..., Any]:
     name, params = equation.primitive.name, equation.params
     if name in _UFUNCS:
         return getattr(np, _UFUNCS[name])
-    operation, last = partial(OPERATIONS[name], **params), [(None, None)]
+    operation = partial(OPERATIONS[name], **params)
     if name != "gather" and not name.startswith("scatter"):
         return operation
 
+    last: list[Any] = [(None, None)]
+
     def with_last_places(a: Any, indices: Any, *updates: Any) -> Any:
         seen, places = last[0]
-        if not np.array_equal(indices, seen):  # type: ignore[arg-type]
-            places = (scattered if updates else gathered)(a.shape, indices, *updates, params)  # type: ignore[operator]
+        if not np.array_equal(indices, seen):
+            places = (
+                scattered(a.shape, indices, updates[0], params)
+                if updates
+                else gathered(a.shape, indices, params)
+            )
             last[0] = indices.copy(), places
         return operation(a, indices, *updates, places=places)
 

@@ -1,12 +1,13 @@
 """A graph of scalar operations that simplifies as it is built."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 FLOAT = np.dtype(np.float64)
+_LARGEST_SCALE = 2.0**32
 
 
 class Unsupported(Exception):
@@ -18,6 +19,11 @@ class Node(NamedTuple):
     args: tuple[int, ...]
     detail: Any  # A constant's value, a scale's factor, or a primitive's parameters.
     dtype: np.dtype[Any]
+
+
+def elementwise(function: Callable[..., int], *arrays: Any) -> Any:
+    each = np.broadcast(*arrays)
+    return np.array([function(*map(int, items)) for items in each], dtype=int).reshape(each.shape)
 
 
 class Graph:
@@ -63,7 +69,8 @@ class Graph:
             return self.constant(factor and factor * self.value(a))
         if factor == 1:
             return a
-        if not math.isfinite(factor):
+        # In a long product the factors that were moved out would multiply up until they overflow.
+        if not 1 / _LARGEST_SCALE < abs(factor) < _LARGEST_SCALE:
             return self.node("mul", (self.constant(factor), a))
         fraction, exponent = math.frexp(abs(factor))
         if fraction != 0.5:

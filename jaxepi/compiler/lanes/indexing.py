@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxepi.compiler.interpreter.operations import OPERATIONS, fill_value
 from jaxepi.compiler.interpreter.positions import scattered
-from jaxepi.compiler.lanes.graph import FLOAT, Graph
+from jaxepi.compiler.lanes.graph import FLOAT, Graph, elementwise
 
 INDEXING = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add")
 _MOST_CHOICES = (
@@ -39,9 +39,7 @@ def indexed(graph: Graph, equation: Any, args: list[Any]) -> Any:
     result = cases[0]
     for index, (choice, case) in itertools.product(varying, zip(choices[1:], cases[1:], strict=True)):
         reached = graph.node(lax.ge_p, (index, graph.constant(choice, graph.nodes[index].dtype)), (), bool)
-        result = np.vectorize(
-            lambda old, new, reached=reached: graph.select(reached, old, new), otypes=[int]
-        )(result, case)
+        result = elementwise(graph.select, reached, result, case)
     return result
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxepi.compiler.interpreter.listing import INLINED, body_of
 from jaxepi.compiler.interpreter.operations import OPERATIONS, REARRANGEMENTS, REDUCTIONS, as_matrices
-from jaxepi.compiler.lanes.graph import FLOAT, Graph, Unsupported
+from jaxepi.compiler.lanes.graph import FLOAT, Graph, Unsupported, elementwise
 from jaxepi.compiler.lanes.indexing import INDEXING, indexed
 
 Nodes = NDArray[np.int_]
@@ -24,7 +24,7 @@ ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
     digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
     log2 logistic lt max min mul ne neg not or polygamma pow rem round rsqrt sign sin sinh sqrt square sub tan
-    tanh xor""".split()  # noqa: SIM905
+    tanh xor bitcast_convert_type shift_right_arithmetic""".split()  # noqa: SIM905
 )
 # Comparisons of constants decide masks such as jnp.eye's, which must be known for their zeros to be skipped.
 _FOLDED = frozenset("add and convert_element_type eq exp ge gt le log lt mul ne not or sub".split())  # noqa: SIM905
@@ -35,11 +35,6 @@ class Call:
     """An operation that cannot be unrolled. It runs whole, under vmap."""
 
     equation: Any
-
-
-def elementwise(function: Callable[..., int], *arrays: Any) -> Nodes:
-    each = np.broadcast(*arrays)
-    return np.array([function(*map(int, items)) for items in each], dtype=int).reshape(each.shape)
 
 
 def flat(arrays: Iterable[Nodes]) -> Nodes:

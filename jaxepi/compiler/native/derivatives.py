@@ -15,11 +15,12 @@ import numpy as np
 
 from jaxepi.compiler.fingerprint import equations, fingerprint
 from jaxepi.compiler.interpreter.listing import INLINED, bind, body_of
+from jaxepi.compiler.interpreter.plainer import PLAINER
 from jaxepi.compiler.lanes.graph import FLOAT, Graph, Unsupported
 from jaxepi.compiler.lanes.unroll import ELEMENTWISE, Unroller
-from jaxepi.compiler.native.expansions import EXPANSIONS, polygamma
+from jaxepi.compiler.native.expansions import polygamma
 
-POINTWISE = ELEMENTWISE | {"add_any", "one_minus_square", "select_n", "stop_gradient"}
+POINTWISE = ELEMENTWISE | {"add_any", *PLAINER, "select_n", "stop_gradient"}
 _SHAPING = ("broadcast_in_dim", "copy")
 _SCALAR = jax.ShapeDtypeStruct((), FLOAT)
 
@@ -89,8 +90,8 @@ class Pointwise(Unroller):
             raise Unsupported(f"a custom derivative uses {name}")
         if name == "stop_gradient":
             return graph.node("same", args, None, equation.outvars[0].aval.dtype)
-        if name == "one_minus_square":
-            return self.run(jax.make_jaxpr(EXPANSIONS[name])(_SCALAR), args)[0]
+        if name in PLAINER:
+            return self.run(_plainer_once(equation), args)[0]
         if name in ("digamma", "polygamma"):
             if (order := graph.value(int(args[0])) if name == "polygamma" else 0) is None:
                 raise Unsupported("it uses polygamma of an order that varies")
@@ -169,6 +170,12 @@ class Pointwise(Unroller):
         except Exception as error:  # XLA's path says which derivative is missing.
             raise Unsupported("it has too few derivatives") from error
         return int(self.run(traced, [*map(np.asarray, (self.graph.constant(1.0), *args))])[0])
+
+
+def _plainer_once(equation: Any) -> Any:
+    function = partial(PLAINER[equation.primitive.name], **equation.params)
+    avals = [jax.ShapeDtypeStruct((), variable.aval.dtype) for variable in equation.invars]
+    return _traced_once((equation.primitive, *avals), function, *avals)
 
 
 _TRACED: dict[Any, Any] = {}

@@ -9,16 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import Polynomial
 
+from jaxepi.compiler.interpreter.plainer import PLAINER, horner
+
 _SHIFT = 12  # From here on, the series below is exact to rounding for the orders that a fit needs.
 _BERNOULLI = "1/6 -1/30 1/42 -1/30 5/66 -691/2730 7/6 -3617/510 43867/798"  # B2, B4, ...
-
-
-def _horner(coefficients: Any, x: Array) -> Array:
-    """The lowest power comes first."""
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
 
 
 def polygamma(order: int, x: Array) -> Array:
@@ -30,14 +24,14 @@ def polygamma(order: int, x: Array) -> Array:
         for k, number in enumerate(_BERNOULLI.split(), 1)
     ]
     leading = math.factorial(order - 1) if order else -jnp.log(positive + _SHIFT)
-    far = leading + inverse * (math.factorial(order) / 2 + inverse * _horner(terms, inverse**2))
+    far = leading + inverse * (math.factorial(order) / 2 + inverse * horner(terms, inverse**2))
     near = sum((1 / (positive + k)) ** (order + 1) for k in reversed(range(_SHIFT)))
     value = -sign * (far * inverse**order + math.factorial(order) * near)
     in_cotangent = Polynomial([0, math.pi])
     for _ in range(order):
         in_cotangent = in_cotangent.deriv() * Polynomial([-math.pi, 0, -math.pi])
     cotangent = 1 / jnp.tan(math.pi * jnp.where(x > 0, 0.0, x - jnp.round(x)))
-    return jnp.where(x > 0, value, sign * value - _horner(in_cotangent.coef.tolist(), cotangent))
+    return jnp.where(x > 0, value, sign * value - horner(in_cotangent.coef.tolist(), cotangent))
 
 
 def _cholesky(matrix: Array, **_: Any) -> Array:
@@ -66,6 +60,6 @@ def _triangular_solve(
 EXPANSIONS: dict[str, Callable[..., Array]] = {
     "cholesky": _cholesky,
     "digamma": lambda x: polygamma(0, x),
-    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    **PLAINER,
     "triangular_solve": _triangular_solve,
 }

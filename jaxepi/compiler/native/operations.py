@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.compiler.lanes.graph import FLOAT, Node, Unsupported
 from jaxepi.compiler.native import elementary
 
-_TYPES = {"float64": "double", "int64": "i64", "int32": "i32", "bool": "i1"}
+_TYPES = {FLOAT: "double", np.dtype("int64"): "i64", np.dtype("int32"): "i32", np.dtype(bool): "i1"}
 _FLOAT_OPERATORS = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"}
 _INTEGER_OPERATORS = {"add", "sub", "mul", "and", "or", "xor"}
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
@@ -30,9 +30,9 @@ _C_LIBRARY = frozenset(
 
 
 def scalar_type(dtype: Any) -> str:
-    if dtype.name not in _TYPES:
+    if dtype not in _TYPES:
         raise Unsupported(f"it has values of type {dtype}")
-    return _TYPES[dtype.name]
+    return _TYPES[dtype]
 
 
 def function(name: str, parameters: str, code: "Code") -> str:
@@ -117,6 +117,8 @@ class Code:
             return self._select(args, given, kind)
         if name == "convert_element_type":
             return self._convert(args[0], given, kind)
+        if name == "bitcast_convert_type" and node.dtype.itemsize == dtypes[0].itemsize:
+            return self.cast("bitcast", args[0], given, kind)
         if name in _COMPARISONS:
             return self._compare(name, args, given)
         if name == "clamp":
@@ -169,6 +171,16 @@ class Code:
     def _of_integers(self, name: str, args: Sequence[Any], kind: str, detail: Any) -> str:
         if name in _INTEGER_OPERATORS:
             return self.binary(name, args[0], args[1], kind)
+        if (
+            name == "shift_right_arithmetic"
+        ):  # LLVM's has no value past the width, and XLA's fills with the sign.
+            most = int(kind[1:]) - 1
+            return self.binary(
+                "ashr",
+                args[0],
+                self.select(self.binary("icmp ult", args[1], most, kind), args[1], most, kind),
+                kind,
+            )
         if name == "not":
             return self.binary("xor", args[0], 1 if kind == "i1" else -1, kind)
         if name in ("neg", "abs"):

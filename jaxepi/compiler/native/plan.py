@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxepi.compiler.fingerprint import equations
-from jaxepi.compiler.lanes.graph import Graph, Unsupported
+from jaxepi.compiler.lanes.graph import Graph, Unsupported, elementwise
 from jaxepi.compiler.lanes.loop import lane_loop_p
-from jaxepi.compiler.lanes.unroll import Nodes, Unroller, elementwise, flat
+from jaxepi.compiler.lanes.unroll import Nodes, Unroller, flat
 from jaxepi.compiler.native.expansions import EXPANSIONS, polygamma
 
 _MOST_NODES_BUILT = 400_000

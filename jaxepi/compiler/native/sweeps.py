@@ -74,7 +74,7 @@ def _checked(positions: Any, size: int) -> Indices:
 
 def _tables(columns: list[Indices], adds: int, stages: Indices, size: int) -> dict[int, Indices]:
     """Positions [chunk, column, lane] for each stage. Spare lanes repeat its last term, to no effect."""
-    lanes, tables = host().lanes, {}
+    lanes, tables = host().lanes, dict[int, Any]()
     firsts = np.flatnonzero(np.r_[True, stages[1:] != stages[:-1]])
     columns = [np.broadcast_to(_checked(column, size), len(stages)) for column in columns]
     for first, end in zip(firsts, [*firsts[1:], len(stages)], strict=True):

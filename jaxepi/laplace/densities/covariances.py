@@ -70,7 +70,7 @@ def spde_matrices(points: ArrayLike, triangles: ArrayLike) -> list[Any]:
 
 
 def mesh_weights(points: ArrayLike, triangles: ArrayLike, sites: ArrayLike) -> tuple[Any, Any]:
-    """For sites in the plane, `corners` and `weights` [site, 3]: the field is (u[corners] * weights).sum(1)."""
+    """In the plane, `corners` and `weights` [site, 3]: the field is (u[corners] * weights).sum(1)."""
     corners, triangles = _corners(points, triangles)
     sites, chosen, weights = np.asarray(sites, float), [], []
     if corners.shape[2] != 2 or sites.shape[1:] != (2,):

@@ -51,7 +51,7 @@ def censored(lower: ArrayLike, upper: ArrayLike, density: Density, *params: Arra
 def truncated(
     x: ArrayLike, lower: ArrayLike, upper: ArrayLike, density: Density, *params: ArrayLike
 ) -> Array:
-    """The nll of a value that would not have been seen unless it lay from `lower` to `upper`, both included."""
+    """The nll of a value that is only seen if it lies from `lower` to `upper`, both included."""
     x, lower, upper, *values = floats(x, lower, upper, *params)
     return checked(
         density(x, *values) + _log_between(density, lower, upper, values), (x < lower) | (x > upper), False

@@ -68,7 +68,7 @@ def separable(x: ArrayLike, *factors: Callable[[Array], Array]) -> Array:
     (x,) = floats(x)
     if not 0 < len(factors) <= x.ndim:
         raise InputError(
-            f"separable needs a density for each of the last axes; x has {x.ndim}, and there are {len(factors)}."
+            f"separable takes a density for each last axis: 1 to {x.ndim} for this x, not {len(factors)}."
         )
     axes = tuple(range(-len(factors), 0))
     product, size = x, math.prod(x.shape[axis] for axis in axes)

@@ -20,8 +20,10 @@ from jaxepi.laplace.shapes import moving_leaves
 from jaxepi.laplace.solvers.base import log_determinant
 from jaxepi.laplace.solvers.dense import Dense
 from jaxepi.laplace.solvers.structure import Structure
-from jaxepi.laplace.solvers.threads import WORTH_THREADS, one_lapack_thread
+from jaxepi.laplace.solvers.threads import one_lapack_thread
 from jaxepi.laplace.stirling import HALF_LOG_TWO_PI
+
+_WORTH_THREADS = 700  # Rows.
 
 
 class _Kernel(Program):
@@ -32,7 +34,7 @@ class _Kernel(Program):
     def __call__(self, *args: Any) -> Any:
         solver = getattr(args[-1], "solver", None)
         with naming_missing_derivatives(self._joint.jaxpr):
-            if isinstance(solver, Dense) and len(solver.entries) >= WORTH_THREADS:
+            if isinstance(solver, Dense) and len(solver.entries) >= _WORTH_THREADS:
                 return super().__call__(*args)
             with one_lapack_thread():
                 return jax.block_until_ready(super().__call__(*args))

@@ -38,8 +38,9 @@ def objective_for(
         return objective
     if len(kernels.joint.jaxpr.eqns) > _MOST_OPERATIONS and kernels.structure is None:
         warnings.warn(
-            f"The nll has {len(kernels.joint.jaxpr.eqns):,} operations, which will take minutes to compile. Write its "
-            "Python loop on whole arrays, as x[1:] - x[:-1], or with jax.lax.scan, or as a StateSpaceModel.",
+            f"The nll has {len(kernels.joint.jaxpr.eqns):,} operations, which will take minutes to compile. "
+            "Write its Python loop on whole arrays, as x[1:] - x[:-1], or with jax.lax.scan, "
+            "or as a StateSpaceModel.",
             stacklevel=4,
         )
     inputs = jax.device_put(inputs)

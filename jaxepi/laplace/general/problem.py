@@ -99,7 +99,7 @@ class GeneralProblem:
 
 
 def tilted_objective(problem: Any, outputs: Callable[[Array, Array], Array], count: int) -> Objective:
-    """The marginal nll when `count` more parameters times the outputs are added to the problem's joint one."""
+    """The marginal nll when `count` more parameters times the outputs are added to the joint one."""
 
     def nll(p: dict[str, Array], _: Any) -> Array:
         return problem.joint(p["theta"], p["u"]) + p["tilt"] @ outputs(p["theta"], p["u"])

@@ -19,7 +19,10 @@ class Gaussian(Protocol):
 
     nll: float  # The marginal one; NaN if there is no mode.
     mode: Floats
-    blocks: Indices  # Equal for effects that the nll links.
+
+    @property
+    def blocks(self) -> Indices:
+        """Equal for effects that the nll links."""
 
     def solve(self, vectors: Floats) -> Floats: ...
 
@@ -48,7 +51,7 @@ class Curvature(NamedTuple):
 
 
 class JaxAlgebra:
-    """Makes a `Gaussian` of one block from functions of the parameters and the effects, the first two in JAX."""
+    """Makes a `Gaussian` of one block from functions of parameters and effects, the first two in JAX."""
 
     def __init__(
         self,

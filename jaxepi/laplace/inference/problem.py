@@ -41,7 +41,7 @@ class Problem(Protocol):
         """The dict that users' functions are given."""
 
     def tilted(self, outputs: Callable[[Array, Array], Array], count: int) -> Objective:
-        """The marginal nll when `count` more parameters times `outputs(theta, u)` are added to the joint one."""
+        """The marginal nll when `count` more parameters times the `outputs` are added to the joint one."""
 
 
 def with_columns(data: Any, columns: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A problem in which a function of the parameters has taken the place of one of them, so that it can be held."""
+"""A problem in which a function of the parameters has replaced one of them, so that it can be held."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxepi.arrays import Floats, Indices
 from jaxepi.laplace.parameters import Parameters
+from jaxepi.laplace.search.steps import scaled_eigen
 
 # In standard errors, given the other parameters. Central differences are good to seven digits between these.
 _SHORTEST, _LONGEST = 1e-6, 1e-3
 _FARTHEST = 1e-2  # Of a parameter's size, for one on level ground, whose standard error says nothing.
 _MOST_SHORTENINGS = 5
+_WEAK = 1e-3  # An eigenvalue at unit diagonal, which has lost three of those digits.
 
 
 class Evaluation(NamedTuple):
@@ -87,4 +89,31 @@ class SingleObjective:
                 step = step * np.clip(
                     np.nan_to_num(_LONGEST * self.errors[index] / step[index], nan=1e-2), 1e-4, 1
                 )
+        room = np.minimum(theta - lower, upper - theta)
+        inside = np.flatnonzero(room > self.steps(theta))
+        if not is_rough and inside.size and np.isfinite(rows[np.ix_(inside, inside)]).all():
+            self._along_weak_axes(
+                near, theta, rows, inside, np.minimum(room, _FARTHEST * np.maximum(abs(theta), 1))
+            )
         return rows[None]
+
+    @np.errstate(all="ignore")
+    def _along_weak_axes(self, near: Any, theta: Floats, rows: Floats, inside: Indices, room: Floats) -> None:
+        """Measures again where parameters all but cancel, as collinear covariates do, and so cost digits."""
+        block = np.ix_(inside, inside)
+        values, axes, scale = scaled_eigen((rows[block] + rows[block].T) / 2)
+        rotated, moves = np.diag(values), axes.T @ (self.sensitivity[inside] / scale[:, None])
+        measured: list[int] = []
+        for k in np.flatnonzero(abs(values) < _WEAK).tolist():
+            step = np.zeros(len(theta))
+            length = min(_LONGEST / abs(values[k]) ** 0.5, (room[inside] * scale / abs(axes[:, k])).min())
+            step[inside] = length * axes[:, k] / scale
+            low, high = near(theta - step), near(theta + step)
+            if np.isfinite([low.value, high.value, *low.gradient, *high.gradient]).all():
+                row = (high.gradient - low.gradient)[inside] / scale @ axes / (2 * length)
+                row[measured] = rotated[k, measured]  # The weaker of two axes has the longer step.
+                rotated[k], rotated[:, k], moves[k] = row, row, (high.mode - low.mode) / (2 * length)
+                measured.append(k)
+        if measured:
+            back = axes * scale[:, None]
+            rows[block], self.sensitivity[inside] = back @ rotated @ back.T, back @ moves

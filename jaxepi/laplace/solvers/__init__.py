@@ -1,3 +1,5 @@
-"""Factorisations of the effects' Hessian, behind one `base`. `choice` picks `dense`, `banded`, `bordered` or
-`sparse` (with its `supernodes`), and `precision` uses them for a GMRF.
+"""Factorisations of the effects' Hessian. The `host` has one for every pattern.
+
+In JAX, a `structure` gets the entries, and `choice` picks `dense`, `banded`, `bordered` or `sparse` (with its
+`supernodes`), behind one `base`. A GMRF's `precision` uses either kind for its `determinant`.
 """

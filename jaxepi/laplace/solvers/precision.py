@@ -60,7 +60,7 @@ class Precision:
         else:
             if isinstance(null_space, str | jax.core.Tracer) or np.shape(null_space)[:1] != (size,):
                 raise InputError(
-                    f"The null space must be 'constant', or a constant matrix of {size} rows, outside the data."
+                    f"The null space must be 'constant', or a matrix of {size} rows that is not in the data."
                 )
             basis = qr(np.asarray(null_space, float).reshape(size, -1), mode="economic")[0]
             pinned = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]

@@ -13,8 +13,6 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
-WORTH_THREADS = 700  # Rows.
-
 _lock = threading.Lock()
 _limits: list[Any] = []
 _controller = cache(ThreadpoolController)

@@ -82,7 +82,7 @@ class Terms:
 
     @cached_property
     def _indices(self) -> tuple[list[Value], Schedule] | None:
-        """The indexing operations, and the integers that lead to their indices. None unless those are data."""
+        """The indexings, and the integers that lead to their indices. None unless those are data."""
         nll, *_, inputs = self._values
         every = [
             value for value in needed_for([nll], lambda value: value.args) if hasattr(value.op, "primitive")

@@ -50,8 +50,8 @@ class Plan:
         }
         del recording
 
-        bent = [key for group in self._groups for key in self._bend_keys(group, inner).values()]
-        bends = Pattern.of(inner, *np.divmod(bent := _distinct(bent), inner or 1))
+        bent = _distinct([key for group in self._groups for key in self._bend_keys(group, inner).values()])
+        bends = Pattern.of(inner, *np.divmod(bent, inner or 1))
         self._below = bends.rows[inner:].astype(np.int64) * inner + bends.columns[inner:]
         self._sloped = _distinct(
             [key for group in self._groups for key in self._slope_keys(group, inner).values()]
@@ -103,7 +103,7 @@ class Plan:
 
     @cached_property
     def description(self) -> str | None:
-        return self.panels and describe(self.pattern, self.panels.work / _LAPACK_GAIN)
+        return describe(self.pattern, self.panels.work / _LAPACK_GAIN) if self.panels else None
 
     @cached_property
     def blocks(self) -> Indices:
@@ -111,7 +111,7 @@ class Plan:
         size, pairs = self.areas["inner"].stop - self.areas["inner"].start, [np.zeros((2, 0), int)]
         for group in self._groups:
             linked = [*group.reads["inner"].values(), *([] if group.targets is None else [group.targets])]
-            pairs += [np.broadcast_arrays(*pair) for pair in pairwise(linked)]
+            pairs += [np.array(np.broadcast_arrays(*pair)) for pair in pairwise(linked)]
         rows, columns = np.concatenate(pairs, axis=1)
         return connected_components(
             coo_array((np.ones(len(rows), bool), (rows, columns)), (size, size)), directed=False
@@ -162,7 +162,7 @@ class Plan:
         }
 
     def _sweeps(self, group: Group, size: int) -> Iterator[tuple[str, Sweep]]:
-        """`pull_back` is the gradient of seed * f + direction . grad f + by_bend . bends, through any sums."""
+        """`pull_back` is the gradient of seed * f + direction . grad f + by_bend . bends, through sums."""
         graph, inner, reads, targets = group.graph, group.reads["inner"], self._reads(group), group.targets
 
         def read(area: str, positions: Any) -> int:

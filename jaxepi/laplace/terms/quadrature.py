@@ -1,4 +1,4 @@
-"""Adaptive Gauss-Hermite quadrature over each independent block of effects, in place of Laplace's one point."""
+"""Adaptive Gauss-Hermite quadrature over each independent block of effects."""
 
 import itertools
 from collections.abc import Callable
@@ -28,12 +28,12 @@ class QuadratureObjective(TermObjective):
         self._points, sizes = points, np.bincount(blocks)
         if points ** int(sizes.max()) > _MOST_POINTS:
             raise InputError(
-                f"Quadrature needs small independent blocks of effects, and this model has one of {sizes.max():,}. "
+                f"Quadrature needs small independent blocks of effects, and one has {sizes.max():,}. "
                 f"With {points} points each way that passes the limit of {_MOST_POINTS:,} in all. "
                 "Take fewer points, or use fit.importance_sample()."
             )
         nodes, weights = np.polynomial.hermite_e.hermegauss(points)
-        grid = np.array(list(itertools.product(range(points), repeat=sizes.max())))
+        grid = np.array(list(itertools.product(range(points), repeat=int(sizes.max()))))
         self._nodes, self._log_weights = nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
         self._axis = np.argsort(np.argsort(blocks, kind="stable")) - (np.cumsum(sizes) - sizes)[blocks]
 

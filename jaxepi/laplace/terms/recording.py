@@ -7,7 +7,7 @@ arithmetic.
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -37,10 +37,12 @@ _INDEXING = {
     "dynamic_slice": slice(1, None),
     "dynamic_update_slice": slice(2, None),
 }
-_TYPES = ("float64", "int64", "int32", "bool")
-# A value is cut off when it has gathered more effects than this, or has more operations below it. In a
-# recursion, which shows as a long listing, each step up to a cut has a form of its own, so cuts come sooner.
-_MOST_EFFECTS, _MOST_IN_A_RECURSION, _LONG_LISTING, _TALLEST = 2 * SHORT, 3, 1000, 120
+_PIECES = ("row", "slice", "dynamic_slice")
+_TYPES = frozenset(map(np.dtype, (np.float64, np.int64, np.int32, bool)))
+# A value is cut off when it has gathered more effects than this, or has more operations below it. In a loop,
+# which shows as many like pieces of one array, each step up to a cut has a form of its own, so cuts come
+# sooner.
+_MOST_EFFECTS, _MOST_IN_A_LOOP, _PIECES_OF_A_LOOP, _TALLEST = 2 * SHORT, 3, 6, 120
 
 
 class Guard(NamedTuple):
@@ -58,13 +60,16 @@ class Recording:
         self.tape, self.guards, self._known = Tape(), list[Guard](), known
         self.leaves: dict[str, list[Value]] = {"effect": [], "outer": [], "data": []}
         self.sizes = dict.fromkeys(self.leaves, 0)
-        self._heights = dict[Value, int]()
+        self._heights, self._taped_args = dict[Value, int](), cache(self._made_from)
         for value in needed_for([nll], lambda value: value.args if value.level >= OUTER else ()):
             below = max((self._heights.get(arg, 0) for arg in value.args), default=0)
             self._heights[value] = below + 1 if value.level == OUTER else 0
         order = needed_for([nll], self._taped_args)
         uses = Counter(arg for value in order for arg in self._taped_args(value))
-        self._most_effects = _MOST_IN_A_RECURSION if len(order) > _LONG_LISTING else _MOST_EFFECTS
+        pieces = Counter((v.args[0], v.aval.shape) for v in order if v.name in _PIECES and v.level == INNER)
+        self._most_effects = (
+            _MOST_IN_A_LOOP if max(pieces.values(), default=0) >= _PIECES_OF_A_LOOP else _MOST_EFFECTS
+        )
         self._nodes, self._sources, self._uses = (
             dict[Value, Any](),
             dict[Value, dict[Value, int]](),
@@ -82,9 +87,10 @@ class Recording:
             ):  # Taking it apart for each use could double at every step.
                 self.tape.keep_whole(self._nodes[value])
         self.nll = self._nodes.pop(nll)
+        vars(self).pop("_taped_args")  # It refers back to this, which would keep the tape in memory.
         self._nodes.clear()
 
-    def _taped_args(self, value: Value) -> Sequence[Value]:
+    def _made_from(self, value: Value) -> Sequence[Value]:
         """Those whose elements this one's are made from. None for a leaf."""
         name, args = value.name, value.args
         if value.level <= DATA or not args:
@@ -95,7 +101,7 @@ class Recording:
             return args if self._taped_args(args[0]) else ()
         if name in _MOVING:
             return args
-        if all(getattr(v.aval.dtype, "name", "") in _TYPES for v in (*value.op.invars, *value.op.outvars)):
+        if all(v.aval.dtype in _TYPES for v in (*value.op.invars, *value.op.outvars)):
             if name == "select_n" and args[0].level == FIXED:
                 return args[1:]
             if is_pointwise(value.op) and name != "erf_inv":
@@ -264,10 +270,10 @@ class Recording:
     def _contracted(self, value: Value, args: list[Indices]) -> Indices:
         """Only the entries of a matrix of the data that are not zero become nodes."""
         tape, numbers, nodes = self.tape, value.op.params["dimension_numbers"], iter(args)
-        a, b = as_matrices(
-            *(self._relied_on(arg, _is_not_zero) if arg.level <= DATA else next(nodes) for arg in value.args),
-            numbers,
+        a, b = (
+            self._relied_on(arg, _is_not_zero) if arg.level <= DATA else next(nodes) for arg in value.args
         )
+        a, b = as_matrices(a, b, numbers)
         side = int(value.args[1].level <= DATA)
         a, b = (b.swapaxes(1, 2), a.swapaxes(1, 2)) if side else (a, b)
         at = np.nonzero(a if a.dtype == bool else a != tape.zero)

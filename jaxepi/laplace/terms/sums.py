@@ -9,6 +9,7 @@ from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array, eye_array
 
 from jaxepi.arrays import Flags, Floats, Indices
@@ -88,6 +89,9 @@ class Sums:
         if self._depth == 1:
             return Chain(None, direct)
         power = self._slopes[1](slopes)
+        if isinstance(power, np.ndarray):  # Each sum comes after those in it, so this is triangular.
+            through = dtrtri(np.eye(self._count) - power, lower=1, unitdiag=1)[0]
+            return Chain(through, through @ direct)
         through = power + eye_array(self._count, dtype=slopes.dtype)
         for _ in range(
             (self._depth - 1).bit_length() - 1

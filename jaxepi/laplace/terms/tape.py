@@ -145,7 +145,7 @@ class Tape:
         return self.apply("div", FLOAT, a, b, parts=self._shared_out(*np.broadcast_arrays(a, b)).ravel())
 
     def _shared_out(self, a: Indices, factor: Indices) -> Indices:
-        """How the product comes apart. A factor with effects makes every term larger, so few stay together."""
+        """How the product comes apart. A factor with effects makes every term larger, so a few stay one."""
         parts, has_effects = self.parts(a), self._has_effects.values[self.form(factor)]
         return np.where((self.depth(factor) > 0) | (has_effects & (parts < MANY)), WHOLE, parts)
 

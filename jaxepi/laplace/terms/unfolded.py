@@ -25,7 +25,11 @@ class Unfolded(Listing):
         name, level = equation.primitive.name, max((arg.level for arg in args), default=FIXED)
         if name == "optimization_barrier":
             return args
-        if level >= OUTER and name in ("custom_jvp_call", "custom_vjp_call"):
+        if (
+            level >= OUTER
+            and name in ("custom_jvp_call", "custom_vjp_call")
+            and not (level == INNER and _is_jaxs_own(equation))
+        ):
             return whole(equation, args)
         if level == INNER and name == "scan":
             return self._unrolled(equation, args)
@@ -56,14 +60,28 @@ class Unfolded(Listing):
         ]
 
 
+def _is_jaxs_own(equation: Any) -> bool:
+    """The rules of these are only quicker forms of the derivative of their operations."""
+    source = getattr(body_of(equation), "jaxpr", body_of(equation)).debug_info
+    return source.func_name.lstrip("_").startswith(("logsumexp", "softmax", "log_softmax")) and (
+        source.func_filename or ""
+    ).startswith(jax.__path__[0])
+
+
 def _rows(*rows: Any) -> Any:
     return (jnp if any(isinstance(row, jax.core.Tracer) for row in rows) else np).stack(rows)
 
 
 def _rewritten(equation: Any, is_inner: list[bool]) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
-    if name.startswith(("bcoo_", "bcsr_")):
-        return partial(equation.primitive.impl, **params)
+    if name == "bcoo_dot_general":
+        is_plain = equation.invars[1].aval.shape[1:] == (2,) == (len(params["lhs_spinfo"].shape),)
+        (own, other), shared = params["dimension_numbers"]
+        return (
+            partial(_by_entries, params)
+            if is_plain and len(own) == len(other) == 1 and not shared[0]
+            else None
+        )
     if name == "triangular_solve" and not is_inner[0]:
         return partial(_by_triangular_inverse, params)
     if name == "custom_linear_solve" and sum(is_inner) == is_inner[-1] == len(equation.outvars):
@@ -85,6 +103,14 @@ def _by_inverse(equation: Any, *args: Any) -> Any:
     *others, b = args
     matrix = jax.jacfwd(lambda b: bind(equation, [*others, b])[0])(jnp.zeros(b.shape))
     return jnp.tensordot(matrix, b, b.ndim)
+
+
+def _by_entries(params: dict[str, Any], entries: Any, places: Any, dense: Any) -> Any:
+    """A sparse matrix's product. Its padding is out of range."""
+    ((own,), (other,)), _ = params["dimension_numbers"]
+    rows = jnp.moveaxis(dense, other, 0).at[places[:, own]].get(mode="fill", fill_value=0)
+    products = entries.reshape(-1, *[1] * (rows.ndim - 1)) * rows
+    return jax.ops.segment_sum(products, places[:, 1 - own], params["lhs_spinfo"].shape[1 - own])
 
 
 def _by_windows(params: dict[str, Any], series: Any, weights: Any) -> Any:

@@ -1,16 +1,20 @@
 """Factorises matrices of one pattern, solves with them, and inverts them on that pattern."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from jaxepi.arrays import Floats, Indices
+from jaxepi.arrays import Floats
 from jaxepi.laplace.solvers.base import Pattern
 from jaxepi.laplace.solvers.host import loops
 from jaxepi.laplace.solvers.host.panels import Panels
-from jaxepi.laplace.solvers.threads import WORTH_THREADS, one_lapack_thread
+from jaxepi.laplace.solvers.threads import one_lapack_thread
 from jaxepi.runtime import stop_if_cancelled
+
+_WORTH_THREADS = 3e9  # Multiplications. With fewer, the panels are too small to share out.
 
 
 class Factor:
@@ -20,17 +24,10 @@ class Factor:
         self.panels, layout = panels, panels.layout
         self.values: Floats | None = None  # None unless that matrix was positive definite.
         self._store, self._inverse = np.zeros((2, layout.offsets[-1]))
-        self._is_inverted, self._vector, square = (
-            False,
-            np.zeros(len(panels.order)),
-            np.empty(panels.tallest_small**2),
-        )
+        self._is_inverted, self._vector = False, np.zeros(len(panels.order))
+        self._square = np.empty(max(panels.tallest_small, np.diff(layout.boundary_starts).max()) ** 2)
         self._substitute = loops.substitute.bound(*layout, self._store, self._vector, 1, 1)
-        small = [(first, end) for first, end, is_large in panels.runs if not is_large]
-        self._factorise = {run[0]: loops.factorise.bound(*layout, self._store, *run) for run in small}
-        self._invert = {
-            run[0]: loops.invert.bound(*layout, self._store, self._inverse, square, *run) for run in small
-        }
+        self._factorising, self._inverting = zip(*(self._steps(*run) for run in panels.runs), strict=True)
 
     @classmethod
     def of(cls, pattern: Pattern) -> "Factor":
@@ -38,7 +35,7 @@ class Factor:
 
     def threads(self) -> AbstractContextManager[None]:
         """Around any long use."""
-        return nullcontext() if self.panels.tallest >= WORTH_THREADS else one_lapack_thread()
+        return nullcontext() if self.panels.work >= _WORTH_THREADS else one_lapack_thread()
 
     def factorise(self, values: Floats) -> bool:
         """Whether the matrix is positive definite."""
@@ -47,9 +44,7 @@ class Factor:
         stop_if_cancelled()
         self.values, self._is_inverted, self._store[:] = None, False, 0.0
         self._store[self.panels.places] = values
-        if all(
-            self._factorise_large(run[0]) if run[2] else self._factorise[run[0]]() for run in self.panels.runs
-        ):
+        if all(step() for step in self._factorising):
             self.values = values.copy() if np.isfinite(self.log_det()) else None
         return self.values is not None
 
@@ -70,8 +65,8 @@ class Factor:
 
     def inverse(self) -> Floats:
         """On the pattern."""
-        for first, _, is_large in () if self._is_inverted else reversed(self.panels.runs):
-            self._invert_large(first) if is_large else self._invert[first]()
+        for step in () if self._is_inverted else reversed(self._inverting):
+            step()
         self._is_inverted = True
         return self._inverse[self.panels.places]
 
@@ -80,30 +75,45 @@ class Factor:
         loops.substitute(*self.panels.layout, self._store, ordered.ravel(), len(rows), forwards)
         return ordered[:, self.panels.turns]
 
-    def _blocks(self, store: Floats, panel: int) -> tuple[Floats, Floats, Indices]:
-        """A panel's own and boundary rows, transposed as LAPACK sees them, and the places of its update."""
-        layout = self.panels.layout
-        width = layout.firsts[panel + 1] - layout.firsts[panel]
-        rows = store[layout.offsets[panel] : layout.offsets[panel + 1]].reshape(-1, width)
-        return rows[:width].T, rows[width:].T, layout.updates[slice(*layout.update_starts[panel : panel + 2])]
+    def _steps(self, first: int, end: int, is_large: bool) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        """What factorises one run of panels, and what inverts it."""
+        layout, store, inverse, square = self.panels.layout, self._store, self._inverse, self._square
+        if not is_large:
+            return loops.factorise.bound(*layout, store, first, end), loops.invert.bound(
+                *layout, store, inverse, square, first, end
+            )
+        # LAPACK sees each block transposed.
+        width = layout.firsts[end] - layout.firsts[first]
+        (root, boundary), (own, across) = (
+            np.split(each[layout.offsets[first] : layout.offsets[end]].reshape(-1, width).T, [width], axis=1)
+            for each in (store, inverse)
+        )
+        size, updates = (
+            boundary.shape[1],
+            layout.updates[layout.update_starts[first] : layout.update_starts[end]],
+        )
+        later = square[: size**2].reshape(size, size).T
+        subtract, fetch = (
+            loops.exchange.bound(updates, store, square, size, True),
+            loops.exchange.bound(updates, inverse, square, size, False),
+        )
 
-    def _factorise_large(self, panel: int) -> bool:
-        own, boundary, updates = self._blocks(self._store, panel)
-        if lapack.dpotrf(own, clean=0, overwrite_a=1)[1]:
-            return False
-        if size := boundary.shape[1]:
-            blas.dtrsm(1.0, own, boundary, trans_a=1, overwrite_b=1)
-            update = blas.dsyrk(1.0, boundary, c=np.empty((size, size), order="F"), trans=1, overwrite_c=1)
-            loops.exchange(updates, self._store, update.T.ravel(), size, True)
-        return True
+        def factorise() -> bool:
+            if lapack.dpotrf(root, clean=0, overwrite_a=1)[1]:
+                return False
+            if size:
+                blas.dtrsm(1.0, root, boundary, trans_a=1, overwrite_b=1)
+                blas.dsyrk(1.0, boundary, c=later, trans=1, overwrite_c=1)
+                subtract()
+            return True
 
-    def _invert_large(self, panel: int) -> None:
-        root, boundary, updates = self._blocks(self._store, panel)
-        own, across, _ = self._blocks(self._inverse, panel)
-        own[:] = root
-        lapack.dpotri(own, overwrite_c=1)
-        if size := boundary.shape[1]:
-            later, multiplier = np.empty((size, size)), blas.dtrsm(1.0, root, boundary)
-            loops.exchange(updates, self._inverse, later.ravel(), size, False)
-            blas.dsymm(-1.0, later.T, multiplier, c=across, side=1, overwrite_c=1)
-            blas.dgemm(-1.0, multiplier, across, 1.0, own, trans_b=1, overwrite_c=1)
+        def invert() -> None:
+            own[:] = root
+            lapack.dpotri(own, overwrite_c=1)
+            if size:
+                fetch()
+                multiplier = blas.dtrsm(1.0, root, boundary)
+                blas.dsymm(-1.0, later, multiplier, c=across, side=1, overwrite_c=1)
+                blas.dgemm(-1.0, multiplier, across, 1.0, own, trans_b=1, overwrite_c=1)
+
+        return factorise, invert

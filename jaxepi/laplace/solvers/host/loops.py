@@ -60,7 +60,7 @@ def invert(
     first: int,
     end: int,
 ) -> int:
-    """Takahashi's recursion, from the last panel to the first. `square` holds the inverse on a panel's rows."""
+    """Takahashi's recursion, from the last panel back. `square` holds the inverse on a panel's rows."""
     for panel in range(end - 1, first - 1, -1):
         width, corner, at = firsts[panel + 1] - firsts[panel], offsets[panel], update_starts[panel]
         height = width + boundary_starts[panel + 1] - boundary_starts[panel]

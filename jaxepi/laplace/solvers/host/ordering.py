@@ -34,7 +34,7 @@ def eliminate(pattern: Pattern) -> Elimination:
     """Each variable directly follows those that it depends on."""
     graph, best = pattern.matrix(), None
     for order in _candidates(graph):
-        most = MOST_ENTRIES if best is None else 2 * best.counts.sum()
+        most = MOST_ENTRIES if best is None else 2 * int(best.counts.sum())
         if (found := _follow(graph, order, most)) and (best is None or found.work < best.work):
             best = found
         if best and (best.work < _CHEAP_ENOUGH * len(pattern.rows) or best.counts.sum() == len(pattern.rows)):

@@ -64,7 +64,7 @@ class Panels:
         ends = np.flatnonzero(np.r_[True, is_large[1:] | is_large[:-1], True]).tolist()
         # One large panel, or as many small ones as follow each other.
         self.runs = [(first, end, bool(is_large[first])) for first, end in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
-        self.tallest, self.tallest_small = int(heights.max()), int(heights[~is_large].max(initial=0))
+        self.tallest_small = int(heights[~is_large].max(initial=0))
         self.work = float(np.square(counts, dtype=float).sum())
 
 
