@@ -13,6 +13,7 @@ from jaxepi.laplace.search.steps import scaled_eigen
 _SHORTEST, _LONGEST = 1e-6, 1e-3
 _FARTHEST = 1e-2  # Of a parameter's size, for one on level ground, whose standard error says nothing.
 _MOST_SHORTENINGS = 5
+_ASYMMETRY = 1e-6  # At unit diagonal.
 _WEAK = 1e-3  # An eigenvalue at unit diagonal, which has lost three of those digits.
 
 
@@ -61,10 +62,21 @@ class SingleObjective:
         )
 
     def hessian(self, which: Indices, thetas: Floats) -> Floats:
-        """By central differences, or forward ones at a bound and where five digits will do."""
-        theta, rows = thetas[0], np.empty((thetas.shape[1],) * 2)
-        near, (lower, upper) = self.near(theta), (self.parameters.lower[0], self.parameters.upper[0])
+        theta, lower, upper = thetas[0], self.parameters.lower[0], self.parameters.upper[0]
         is_rough, self.rough_hessians = self.rough_hessians > 0, self.rough_hessians - 1
+        rows = self._differences(near := self.near(theta), theta, is_rough)
+        # The short cut fails where effects are tied tightly together, as at a correlation next to 1.
+        if not is_rough and near != self.at and _asymmetry(rows) > _ASYMMETRY:
+            rows = self._differences(near := self.at, theta, is_rough)
+        room = np.minimum(theta - lower, upper - theta)
+        inside = np.flatnonzero(room > self.steps(theta))
+        if not is_rough and inside.size and np.isfinite(rows[np.ix_(inside, inside)]).all():
+            self._along_weak_axes(near, theta, rows, inside, np.minimum(room, _FARTHEST * np.maximum(abs(theta), 1)))
+        return rows[None]
+
+    def _differences(self, near: Callable[[Floats], Evaluation], theta: Floats, is_rough: bool) -> Floats:
+        """Central ones, or forward ones at a bound and where five digits will do."""
+        rows, lower, upper = np.empty((len(theta),) * 2), self.parameters.lower[0], self.parameters.upper[0]
         for index, step in enumerate(np.diag(self.steps(theta))):
             for _ in range(_MOST_SHORTENINGS):
                 ends = theta - step, theta + step
@@ -89,13 +101,7 @@ class SingleObjective:
                 step = step * np.clip(
                     np.nan_to_num(_LONGEST * self.errors[index] / step[index], nan=1e-2), 1e-4, 1
                 )
-        room = np.minimum(theta - lower, upper - theta)
-        inside = np.flatnonzero(room > self.steps(theta))
-        if not is_rough and inside.size and np.isfinite(rows[np.ix_(inside, inside)]).all():
-            self._along_weak_axes(
-                near, theta, rows, inside, np.minimum(room, _FARTHEST * np.maximum(abs(theta), 1))
-            )
-        return rows[None]
+        return rows
 
     @np.errstate(all="ignore")
     def _along_weak_axes(self, near: Any, theta: Floats, rows: Floats, inside: Indices, room: Floats) -> None:
@@ -117,3 +123,9 @@ class SingleObjective:
         if measured:
             back = axes * scale[:, None]
             rows[block], self.sensitivity[inside] = back @ rotated @ back.T, back @ moves
+
+
+@np.errstate(all="ignore")
+def _asymmetry(rows: Floats) -> float:
+    scale = np.sqrt(abs(np.diag(rows)))
+    return float(np.nan_to_num(abs(rows - rows.T) / np.outer(scale, scale), nan=1.0).max(initial=0))
