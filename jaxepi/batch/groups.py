@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,7 @@ def over_series(
     since it ends before JAX could load.
     """
 
-    def part(rows: Indices) -> Any:
-        return _each(lambda array: array[rows], arrays)
-
+    part = partial(rows_of, arrays)
     if compiled or scheduler is not None:
         from jaxepi.batch.pool import workers
 
@@ -51,6 +50,10 @@ def over_series(
         parts = [function(part(rows)) for rows in groups]
     back = np.argsort(np.concatenate(groups))
     return _each(lambda *pieces: np.concatenate(pieces)[back], *parts)
+
+
+def rows_of(arrays: Any, rows: Indices) -> Any:
+    return _each(lambda array: array[rows], arrays)
 
 
 def groups_by_length(lengths: Any, workers: int) -> list[Indices]:

@@ -141,7 +141,7 @@ def _run(args: argparse.Namespace) -> None:
         if args.command in _WITH_REPORT and not args.no_report:
             attachments["report.html"] = import_module("jaxepi.figures.report").render(result)
         written = result.save(args.out, format=args.format, attachments=attachments)
-    for line in (*result.run["notes"], status_line(result)):
+    for line in (*result.run["notes"], status_line(result), *result.run["headlines"]):
         say(line)
     if written:
         say(f"Wrote {', '.join(path.name for path in written)} to {os.path.join(args.out, '')}")

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jaxepi.tables.settings import CHOICES
 
 _SELECTION: dict[str, dict[str, Any]] = {
     "through": {"metavar": "DATE", "help": "last day to use, as 2020-08-03"},
+    "as_of": {"metavar": "DATE", "help": "use the counts as they stood on this day (needs dates of report)"},
     "place": {
         "metavar": "NAME",
         "action": "append",
@@ -25,6 +27,12 @@ _READING: dict[str, dict[str, Any]] = {
     "cases_column": {"metavar": "NAME", "help": "column of cases"},
     "deaths_column": {"metavar": "NAME", "help": "column of deaths"},
     "imported_column": {"metavar": "NAME", "help": "column of those cases that were infected elsewhere"},
+    "group_column": {"metavar": "NAME", "help": "column that groups places, to keep beside their names"},
+    "report_column": {
+        "metavar": "NAME",
+        "help": "column that says when each row was reported: a date or a delay",
+    },
+    "revisions": {"help": "whether a later report of a day adds to the earlier ones or replaces them"},
     "counts": {"help": "whether counts are running totals or new each period"},
     "gaps": {"help": "a day without a new count is missing (default), covered by the next report, or zero"},
     "holds": {
@@ -77,7 +85,28 @@ def add_new_counts_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         help="leave frozen runs and backlogs as reported, and take a fall as a missing day",
     )
+    add_unfinished_arguments(parser)
     add_batch_arguments(parser)
+
+
+def add_unfinished_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("unfinished counts (with dates of report, a nowcast needs neither)")
+    group.add_argument(
+        "--unfinished", type=int, metavar="N", help="leave out the last N days, or weeks of weekly counts"
+    )
+    group.add_argument(
+        "--completeness",
+        type=numbers,
+        metavar="...,S2,S1",
+        help="the share that is in of each of the last counts, as 0.9,0.6,0.2",
+    )
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in re.split(r"[,\s]+", text.strip())]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers such as 0,0.3,0.5,0.2, not '{text}'") from None
 
 
 def call(args: argparse.Namespace, source: Any, **instead: Any) -> "jaxepi.Result":
@@ -89,7 +118,10 @@ def call(args: argparse.Namespace, source: Any, **instead: Any) -> "jaxepi.Resul
 
 
 def run_on_counts(args: argparse.Namespace) -> "jaxepi.Result":
-    return call(args, read_counts(args), through=None, place=None)
+    if getattr(args, "pool", None) not in (None, "all"):
+        args.group_column = args.pool
+    counts = read_counts(args)
+    return call(argparse.Namespace(**vars(args) | dict.fromkeys((*_SELECTION, *_READING))), counts)
 
 
 def read_counts(args: argparse.Namespace) -> "jaxepi.Counts":

@@ -1,10 +1,9 @@
 """`jaxepi rt` and `jaxepi mortality`."""
 
 import argparse
-import re
 from functools import partial
 
-from jaxepi.cli.options import Command, add_counts_arguments, add_new_counts_arguments, run_on_counts
+from jaxepi.cli.options import Command, add_counts_arguments, add_new_counts_arguments, numbers, run_on_counts
 
 
 def add_arguments(
@@ -22,6 +21,17 @@ def add_arguments(
         choices=("smooth", "cori"),
         help="smooth (default) allows for noise, weekdays and gaps; cori is EpiEstim's sliding window",
     )
+    model.add_argument(
+        "--pool", metavar="COLUMN", help="places with the same value here, or `all`, share a trend"
+    )
+    if prefixes == ("si",):
+        model.add_argument(
+            "--delay-mean",
+            type=float,
+            metavar="DAYS",
+            help="from infection to report: dates estimates by infection",
+        )
+        model.add_argument("--delay-sd", type=float, metavar="DAYS", help="its SD (default: half the mean)")
     model.add_argument("--lag", type=int, metavar="N", help="date estimates N days earlier (default: 0)")
     model.add_argument("--forecast", type=int, metavar="DAYS", help="forecast weekly totals, up to 28 days")
     model.add_argument("--poisson", action="store_true", help="smooth: no overdispersion")
@@ -32,6 +42,12 @@ def add_arguments(
         )
 
     interval = parser.add_argument_group(title)
+    if prefixes == ("si",):
+        interval.add_argument(
+            "--disease",
+            metavar="NAME",
+            help="a published one: covid, ebola, influenza, measles, sars or smallpox",
+        )
     moments = {
         "mean": f"its mean (default: {mean})",
         "sd": f"its SD (default: {sd})",
@@ -42,18 +58,11 @@ def add_arguments(
         interval.add_argument(*(f"--{p}-{part}" for p in prefixes), type=float, metavar="DAYS", help=text)
     interval.add_argument(
         *(f"--{prefix}-weights" for prefix in prefixes),
-        type=_numbers,
+        type=numbers,
         metavar="W0,W1,...",
         help="in place of mean and SD: weights of day 0, 1, 2, ..., which start with 0 and sum to 1",
     )
     add_new_counts_arguments(parser)
-
-
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(word) for word in re.split(r"[,\s]+", text.strip())]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected numbers such as 0,0.3,0.5,0.2, not '{text}'") from None
 
 
 RT = Command(

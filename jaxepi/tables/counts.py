@@ -1,17 +1,39 @@
 """Reported counts on a grid of places and days: what every analysis starts from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from jaxepi.arrays import Floats, previous_day
+from jaxepi.arrays import Flags, Floats, Indices, previous_day
 from jaxepi.tables.files.sources import Input
 
 STREAMS = ("cases", "deaths", "imported")
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Each report of a count, the earliest first: the cell of `place` and `day` had `value` from day `known`
+    on.
+
+    Days are positions among the dates. Values are running totals if `are_totals`, and NaN once withdrawn.
+    Where reports `are_added` to each other, a day without any has a count of 0.
+    """
+
+    place: Indices
+    day: Indices
+    known: Indices
+    value: Floats
+    are_totals: bool
+    are_added: bool
+
+    def where(self, kept: Flags) -> "History":
+        return replace(
+            self, place=self.place[kept], day=self.day[kept], known=self.known[kept], value=self.value[kept]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +47,7 @@ class Stream:
     total: Floats
     new: Floats
     span: NDArray[np.int32]
+    history: History | None = None
 
     @classmethod
     def from_totals(cls, total: Floats, period_days: int = 1) -> "Stream":
@@ -41,7 +64,36 @@ class Stream:
         return cls(total, new, np.where(reported, span, 0).astype(np.int32))
 
     def take(self, rows: NDArray[np.intp], days: slice) -> "Stream":
-        return Stream(self.total[rows, days], self.new[rows, days], self.span[rows, days])
+        """Some places, in their order, and the days up to one."""
+        history = self.history
+        if history is not None:
+            history = history.where(np.isin(history.place, rows) & (history.day < days.stop))
+            history = replace(history, place=np.searchsorted(rows, history.place))
+        return Stream(self.total[rows, days], self.new[rows, days], self.span[rows, days], history)
+
+    def as_of(self, day: int, period_days: int) -> "Stream":
+        """The counts as they stood on a day. Without a history each was known on its own day."""
+        is_past = np.arange(self.new.shape[1]) <= day
+        if self.history is None:
+            return Stream(
+                np.where(is_past, self.total, np.nan),
+                np.where(is_past, self.new, np.nan),
+                self.span * is_past,
+            )
+        all_of, history = self.history, self.history.where(self.history.known <= day)
+        values = (self.total if history.are_totals else self.new).copy()
+        values[all_of.place, all_of.day] = np.where(
+            history.are_added & (self.span[all_of.place, all_of.day] > 0), 0.0, np.nan
+        )
+        cells = np.ravel_multi_index((history.place, history.day), values.shape)[::-1]
+        cells, latest = np.unique(cells, return_index=True)
+        values.flat[cells] = history.value[::-1][latest]
+        values[:, history.day.max(initial=-1) + 1 :] = np.nan
+        if history.are_totals:
+            return replace(Stream.from_totals(values, period_days), history=history)
+        return replace(
+            Stream.from_new(values, np.where(self.span > 0, self.span, period_days)), history=history
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +115,7 @@ class Counts:
     summary: str = ""
     inputs: tuple[Input, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    unfinished_from: pd.Timestamp | None = None  # Where the input itself marks its last days so.
 
     def __repr__(self) -> str:
         return self.summary or f"Counts({len(self.places)} places, {len(self.dates)} days)"

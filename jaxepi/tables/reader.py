@@ -13,7 +13,7 @@ from jaxepi.errors import InputError
 from jaxepi.runtime import bundled
 from jaxepi.tables.assembly.grid import lay_out
 from jaxepi.tables.assembly.periods import interpret
-from jaxepi.tables.assembly.selection import EXTENT_LINES, extent_lines, select
+from jaxepi.tables.assembly.selection import EXTENT_LINES, as_it_stood, extent_lines, select
 from jaxepi.tables.cells.containers import frame_sheet, open_sheets
 from jaxepi.tables.cells.sheet import NotCounts, Sheet
 from jaxepi.tables.cells.vocabulary import kind_hint, streams_mentioned, words
@@ -29,6 +29,7 @@ def read(
     source: Any,
     *,
     through: Any = None,
+    as_of: Any = None,
     place: str | int | Sequence[str | int] | None = None,
     population: Any = None,
     date_column: str | None = None,
@@ -36,6 +37,9 @@ def read(
     cases_column: str | None = None,
     deaths_column: str | None = None,
     imported_column: str | None = None,
+    group_column: str | None = None,
+    report_column: str | None = None,
+    revisions: str | None = None,
     counts: str | None = None,
     gaps: str | None = None,
     holds: str | Sequence[str] | None = None,
@@ -52,9 +56,10 @@ def read(
     """Read reported cases and deaths; print the result to see what was understood.
 
     `source` is a path, a URL, "-", "nyt", "jhu", "example" or a DataFrame, or a list of these. `through` is
-    the last day to keep, `place` one or more names or codes, and `population` a table by place or one number.
-    Ordinary files need none of the other options; an unclear file raises `InputError` naming the one it
-    needs. Each is the flag of the same name: see `jaxepi read --help` or docs/inputs.md.
+    the last day to keep, `as_of` the last day of reports, `place` one or more names or codes, and
+    `population` a table by place or one number. Ordinary files need none of the other options; an unclear
+    file raises `InputError` naming the one it needs. Each is the flag of the same name: see `jaxepi read
+    --help` or docs/inputs.md.
     """
     given = locals()
     settings = Settings.of({name: given[name] for name in OPTIONS})
@@ -69,15 +74,15 @@ def read(
             raise InputError(
                 f"These counts are read already: {', '.join(settings.given())} cannot apply any more."
             )
-        if through is None and not names and population is None:
+        if through is None and as_of is None and not names and population is None:
             return found
     else:
         found, aside = _read_all(sources, settings)
         pa.default_memory_pool().release_unused()
         if population is None and [record.path for record in found.inputs] == [bundled(EXAMPLE).resolve()]:
             population = bundled(EXAMPLE_POPULATIONS)
-    asked = {"through": through, "place": names or None}
-    found, notes = select(found, through, names, aside)
+    asked = {"through": through, "as_of": as_of, "place": names or None}
+    found, notes = select(found if as_of is None else as_it_stood(found, as_of), through, names, aside)
     if population is not None:
         sizes, records, line = read_population(population, found.places)
         found, notes = replace(found, population=sizes, inputs=(*found.inputs, *records)), [*notes, line]
@@ -107,7 +112,7 @@ def _read_all(sources: list[Any], settings: Settings) -> tuple[Counts, list[str]
     counts, stream_lines = interpret(grid, parts, settings, notes)
     records = tuple(record for record, _ in files)
     lines = [
-        f"Read {', '.join(dict.fromkeys(map(_shape, parts)))}.",
+        f"Read {_some_files(list(dict.fromkeys(map(_shape, parts))))}.",
         *stream_lines,
         *(note for part in parts for note in part.sheet.notes),
         *notes,
@@ -195,6 +200,10 @@ def _shape(part: Reports) -> str:
         "dates across" if part.timeline.across else f"dates in '{part.sheet.names(part.timeline.columns)}'"
     )
     return f"{part.sheet.name} ({dated})"
+
+
+def _some_files(shapes: list[str]) -> str:
+    return ", ".join(shapes if len(shapes) < 8 else [shapes[0], f"{len(shapes) - 2} more", shapes[-1]])
 
 
 def _absent_streams(counts: Counts, parts: list[Reports]) -> list[str]:

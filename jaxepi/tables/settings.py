@@ -10,6 +10,7 @@ CHOICES = {
     "counts": ("total", "new"),
     "gaps": ("missing", "covered", "zero"),
     "holds": ("cases", "deaths"),
+    "revisions": ("added", "replaced"),
     "layout": ("line-list", "place-columns"),
     "date_order": ("dmy", "mdy", "ymd"),
     "weeks": ("mmwr", "iso"),
@@ -27,6 +28,9 @@ class Settings:
     cases_column: str | None = None
     deaths_column: str | None = None
     imported_column: str | None = None
+    group_column: str | None = None
+    report_column: str | None = None
+    revisions: str | None = None
     counts: str | None = None
     gaps: str | None = None
     holds: Sequence[str] = ()

@@ -125,3 +125,22 @@ def test_every_kernel_lowers_for_cuda(awkward, lowered_for_cuda):
     jaxepi.fit(awkward, place=["ordinary", "no_deaths"])
     assert len(lowered_for_cuda) == 2  # One kernel for each variant.
     assert not any("callback" in text for text in lowered_for_cuda.values())
+
+
+def test_totals_that_freeze_or_vanish_are_flagged():
+    total = np.cumsum(np.random.default_rng(0).poisson(15, 90))
+    places = {"whole": total, "frozen": np.minimum(total, total[59]), "moved": total * (np.arange(90) < 80)}
+    table = pd.DataFrame(
+        places | {"ends": np.where(np.arange(90) < 60, total, np.nan)},
+        pd.date_range("2021-01-01", periods=90, name="date"),
+    )
+    found = jaxepi.fit(
+        table.melt(var_name="county", value_name="total_cases", ignore_index=False).reset_index()
+    ).places.set_index("county")
+    assert found["frozen_days"]["frozen"] == 30 and "The total" not in found["message"]["whole"]
+    for place, words in {
+        "frozen": "is frozen on 30 days",
+        "moved": "falls from",
+        "ends": "Reports end",
+    }.items():
+        assert words in found["message"][place]

@@ -68,3 +68,50 @@ def as_table(**columns):
 def at_rows(truth, daily):
     """The value of `truth` [place, day] for each row of a daily table."""
     return truth[daily["place"].str[1:].astype(int), (daily["date"] - pd.Timestamp(START)).dt.days]
+
+
+def delayed_cases(rt, rng, *, mean=8.0, sd=4.0, size=15.0, seeds=100.0):
+    """Each infection is reported after a lognormal delay of its own, with weekday effects and noise."""
+    places, days = rt.shape
+    infections, weights = np.full((places, 60 + days), int(seeds)), serial_weights(40)
+    for day in range(days):
+        infections[:, 60 + day] = rng.poisson(
+            rt[:, day] * (infections[:, day + 21 : day + 60] @ weights[:0:-1])
+        )
+    spread = np.sqrt(np.log1p((sd / mean) ** 2))
+    chances = np.diff(stats.lognorm(spread, scale=mean * np.exp(-(spread**2) / 2)).cdf(np.arange(61) - 0.5))
+    after, due = rng.multinomial(infections, chances / chances.sum()), np.zeros((places, days))
+    for delay in range(60):
+        due += after[:, 60 - delay : 60 + days - delay, delay]
+    return np.round(due * np.resize(WEEKDAYS, days) * rng.gamma(size, 1 / size, due.shape))
+
+
+def error(truth, daily):
+    daily = daily[daily["date"] > "2021-01-24"]  # past the days that cori overestimates for want of a history
+    return np.sqrt(np.mean((daily["mean"] - at_rows(truth, daily)) ** 2))
+
+
+def coverage(truth, daily):
+    return pd.Series(at_rows(truth, daily), daily.index).between(daily["lower"], daily["upper"]).mean()
+
+
+def reported_late(final, rng, *, mean=4.0, drift=0.0, weekends=0.2, longest=20):
+    """What is reported of each day [day, delay]. Few reports come at weekends, and `drift` lengthens the
+    delays.
+    """
+    left, reports = final.astype(int), np.zeros((len(final), longest + 1))
+    for delay in range(longest + 1):
+        day = np.arange(len(final)) + delay
+        chance = np.where(day % 7 > 4, weekends, 1.0) / (1 + mean * np.exp(drift * day))
+        reports[:, delay] = rng.binomial(left, 1.0 if delay == longest else chance)
+        left = left - reports[:, delay].astype(int)
+    return reports
+
+
+def as_triangle(reports):
+    """A row for each date and day of report, up to the last date."""
+    day, delay = np.nonzero(np.add.outer(*map(np.arange, reports.shape)) < len(reports))
+    dates = pd.date_range(START, periods=len(reports))
+    return pd.DataFrame(
+        {"reference_date": dates[day], "report_date": dates[day + delay], "cases": reports[day, delay]}
+    )

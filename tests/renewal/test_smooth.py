@@ -1,30 +1,40 @@
 from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
-from simulated_epidemics import as_table, at_rows, overdispersed, renewal_cases, serial_weights, true_rt
+from jax.scipy.stats import nbinom, norm
+from scipy import stats
+from simulated_epidemics import (
+    as_table,
+    at_rows,
+    coverage,
+    error,
+    overdispersed,
+    renewal_cases,
+    serial_weights,
+    true_rt,
+)
 
 import jaxepi
 from jaxepi.models.renewal import model as renewal
+from jaxepi.models.renewal.smooth import Trend
 
 DAYS = 120
+ERRORS_OF_1_0_0 = {
+    ("transmission", "steps"): 0.135,
+    ("transmission", "slow"): 0.077,
+    ("reporting", "steps"): 0.125,
+    ("reporting", "slow"): 0.054,
+}
 
 
 def epidemics(shape, places=48, days=DAYS, **options):
     rng = np.random.default_rng(1)
     truth = true_rt(shape, places, days, rng)
     return truth, renewal_cases(truth, rng, **options)
-
-
-def error(truth, daily):
-    daily = daily[daily["date"] > "2021-01-24"]  # past the days that cori overestimates for want of a history
-    return np.sqrt(np.mean((daily["mean"] - at_rows(truth, daily)) ** 2))
-
-
-def coverage(truth, daily):
-    return pd.Series(at_rows(truth, daily), daily.index).between(daily["lower"], daily["upper"]).mean()
 
 
 @pytest.mark.parametrize("noise", ["transmission", "reporting"])
@@ -36,35 +46,60 @@ def test_it_beats_cori_and_covers_the_truth(noise):
         covered.append(coverage(truth, smooth))
         print(f"{noise}, {shape}: {error(truth, smooth):.3f} ({error(truth, cori):.3f}), {covered[-1]:.1%}")
         assert error(truth, smooth) < 0.8 * error(truth, cori)
+        assert round(error(truth, smooth), 3) <= ERRORS_OF_1_0_0[noise, shape]
     assert 0.90 <= np.mean(covered) <= 0.98
 
 
+@pytest.mark.slow
 def test_the_marginal_likelihood_is_a_dense_laplace_approximation():
-    days, sigma, momentum, dispersion, clustering = 12, 0.1, 0.6, 0.08, 0.5
-    exposure = np.linspace(10, 40, days)
-    count = np.random.default_rng(0).poisson(1.2 * exposure).astype(float)
-    count[5] = np.nan
-    size, seen = 1 / (dispersion + clustering / exposure), ~np.isnan(count)
-    shocks = np.eye(days) - (1 + momentum - 0.01 * (1 - momentum)) * np.eye(days, k=-1)
-    shocks += momentum * np.eye(days, k=-2)
-    shocks[1, 0] += momentum
-    sd = np.r_[1.0, np.full(days - 1, (1 - momentum) * sigma)]
+    stays = (0.6, 0.3)
+    days, sigma, momentum, dispersion, clustering, passed_on = 8, 0.1, 0.6, 0.08, 0.5, 0.3
+    rng = np.random.default_rng(0)
+    guide, known, counted = np.linspace(10, 40, days), rng.uniform(0, 0.1, days), rng.uniform(0.5, 1.5, days)
+    count = rng.poisson(1.2 * guide).astype(float)
+    count[[0, 5]] = np.nan
+    size = 1 / (dispersion + clustering / guide)
 
     def joint(u):
-        counts = stats.nbinom.logpmf(count, size, size / (size + exposure * np.exp(u)))
-        return -stats.norm.logpdf(shocks @ u, 0, sd).sum() - counts[seen].sum()
+        nll, sources, delayed = -norm.logpdf(u[0]) - norm.logpdf(u[1]), u[0], [u[1]] * len(stays)
+        for day in range(1, days):
+            if day > 1:
+                change = momentum * (u[day - 1] - u[day - 2]) * (day > 2) - 0.01 * (1 - momentum) * u[day - 1]
+                nll -= norm.logpdf(u[day], u[day - 1] + change, (1 - momentum) * sigma)
+            seen = u[day]
+            for stage, stay in enumerate(stays):
+                seen = delayed[stage] = stay * delayed[stage] + (1 - stay) * seen
+            ratio = jnp.exp(seen) * (
+                known[day] + passed_on * counted[day] + (1 - passed_on) * jnp.exp(sources)
+            )
+            if not np.isnan(count[day]):
+                nll -= nbinom.logpmf(count[day], size[day], size[day] / (size[day] + guide[day] * ratio))
+            sources = 0.8 * sources + 0.2 * jnp.log(ratio)
+        return nll
 
-    mode = optimize.minimize(joint, np.zeros(days), method="BFGS", jac="3-point", tol=1e-9)
-    mean = exposure * np.exp(mode.x)
-    curvature = np.nan_to_num(size * mean * (count + size) / (size + mean) ** 2)
-    hessian = shocks.T @ (shocks / sd[:, None] ** 2) + np.diag(curvature)
-    values = np.log([sigma, momentum / (1 - momentum), dispersion, clustering])
+    mode, derivatives = (
+        np.zeros(days),
+        jax.jit(lambda u: (joint(u), jax.grad(joint)(u), jax.hessian(joint)(u))),
+    )
+    for _ in range(10):
+        value, gradient, hessian = derivatives(mode)
+        mode = mode - np.linalg.solve(hessian, gradient)
+    values = np.log([sigma, momentum / (1 - momentum), dispersion, clustering, passed_on / (1 - passed_on)])
     params = dict(zip(renewal.PRIORS, values, strict=True))
-    prior = -sum(stats.norm.logpdf(params[name], *moments) for name, moments in renewal.PRIORS.items())
-    rows = {"count": count, "exposure": exposure, "first": np.arange(days) == 0}
-    rows |= dict.fromkeys(("days", "prior_width", "overdispersed"), np.ones(days))
-    expected = mode.fun + np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2 + prior
-    assert renewal.MODEL.marginal_nll(params, rows) == pytest.approx(expected, abs=1e-5)
+    centred = params | {"logit_passed_on": values[-1] + 2 * np.log(1 + 4 * dispersion)}
+    prior = -sum(stats.norm.logpdf(centred[name], *moments) for name, moments in renewal.PRIORS.items())
+    params |= {name: each[0] for name, each in Trend.none(1, days).priors.items()} | {"overdispersed": 1.0}
+    rows = {
+        "count": count,
+        "exposure": guide,
+        "known": known,
+        "counted": counted,
+        "step": np.arange(days) * 1.0,
+    }
+    rows |= dict.fromkeys(("days", "prior_width", "guided", "guided_if_counted"), np.ones(days))
+    rows |= {"doubt": np.zeros(days), "renewal": np.full(days, 0.2), "stay": np.tile(stays, (days, 1))}
+    expected = float(value) + np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2 + prior
+    assert renewal.MODELS[len(stays)].marginal_nll(params, rows) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +190,10 @@ def awkward_series():
 def test_awkward_series_get_estimates_and_forecasts_that_do_not_explode(clean):
     cases = awkward_series()
     result = jaxepi.rt(as_table(new_cases=cases), forecast=28, clean=clean)
-    assert np.isfinite(result.places[["mean", "lower", "upper"]]).all(axis=None)
+    if clean:  # One report after months of zeros looks like a total.
+        assert result.places["status"][0] == "too_little_data"
+        cases = cases[1:]
+    assert np.isfinite(result.places[["mean", "lower", "upper"]][-len(cases) :]).all(axis=None)
     quantiles = result.forecast["value"].to_numpy().reshape(len(cases), 4, 23)
     assert (quantiles >= 0).all() and (np.diff(quantiles) >= 0).all()
     record = np.lib.stride_tricks.sliding_window_view(cases, 7, axis=1).sum(axis=2).max(axis=1)
@@ -219,9 +257,9 @@ def test_a_file_of_a_few_days_gets_a_status_from_every_method(days):
 
 
 def test_a_fit_that_does_not_settle_is_repeated_with_narrow_priors(monkeypatch):
-    fit, limits = renewal.MODEL.fit, iter([1, 100])
+    fit, limits = renewal.MODELS[0].fit, iter([1, 100])
     monkeypatch.setattr(
-        renewal.MODEL,
+        renewal.MODELS[0],
         "fit",
         lambda *args, **options: fit(*args, **options | {"max_evaluations": next(limits)}),
     )

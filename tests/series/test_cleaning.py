@@ -101,3 +101,20 @@ def test_known_faults_of_real_counties_are_found(shared_data):
         < counts.cases.new[cell("Bexar, Texas", "2020-09-20")] / 5
     )
     assert np.isnan(found.new[cell("Iron, Utah", "2021-03-20")])
+
+
+def test_a_place_that_inherits_a_total_has_no_outbreak():
+    new = np.r_[np.zeros(40), 9000, np.full(10, 100)][None]
+    cleaned = clean_counts(new, np.ones(new.shape, int))
+    assert cleaned.changes["opening"] == 9000 and np.nansum(cleaned.new) == 1000
+
+
+def test_zeros_between_weekly_reports_are_no_reports():
+    new = np.r_[np.tile([0, 0, 0, 0, 0, 0, 700.0], 4), 0, 0][None]
+    cleaned = clean_counts(new, np.ones(new.shape, int))
+    assert cleaned.span[0].tolist() == [0, 0, 0, 0, 0, 0, 7] * 4 + [0, 0]
+
+
+def test_an_outbreak_that_fades_to_zeros_has_ended():
+    new = np.r_[1, 2, 4, 7, 9, 10, 9, 8, 7, 6, 5, 3, 2, np.zeros(21)][None]
+    assert (clean_counts(new, np.ones(new.shape, int), idle_days=True).new == new).all()

@@ -61,7 +61,7 @@ FOUR_DAYS = f"{TWO_DAYS} / 2020-03-03,Elm,3 / 2020-03-04,Elm,4"
         ("date,cases / 01/02/2020,1 / 05/09/2020,2", {}, "2020-02-01 or 2020-01-02.*--date-order"),
         ("date,cases / 2020-11-03,1 / 2020-12-03,2 / 3/13/2020,3", {}, "swapped day and month"),
         ("date,cases / 2020-03-01,1.234 / 2020-03-02,1.357", {}, "could be 1234 or a decimal.*--decimal"),
-        ("onset,report,cases / 2020-03-01,2020-03-04,1 / 2020-03-02,2020-03-05,2", {}, "--date-column"),
+        ("onset,tested,cases / 2020-03-01,2020-03-04,1 / 2020-03-02,2020-03-05,2", {}, "--date-column"),
         ("date,cases,cases / 2020-03-01,1,2", {}, "several counts of cases"),
         ("place,3/1/20,3/2/20,3/2/20 / Elm,1,2,3", {}, "duplicate columns for 2020-03-02"),
         ("place,3/13/20,3/41/20,3/15/20 / Elm,1,2,3", {}, "'3/41/20' is not a date"),

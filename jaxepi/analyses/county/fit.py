@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxepi.analyses.county.stalls import stalls
 from jaxepi.analyses.shared.result import Result, result_of
 from jaxepi.arrays import Columns
 from jaxepi.batch import over_series
@@ -59,12 +60,20 @@ def fit(
         scheduler=scheduler,
         progress="Fitting places" if progress else None,
     )
+    frozen, warnings = stalls(counts)
+    table = _place_table(counts, places, found, free_errors).assign(frozen_days=frozen)
+    table["message"] = (table["message"] + " " + warnings).str.strip()
+    notes = (
+        [f"Totals freeze or vanish in {count:,} place(s), and are fitted as reported: see their messages."]
+        if (count := np.count_nonzero(warnings))
+        else []
+    )
     tables = {
-        "places": _place_table(counts, places, found, free_errors),
+        "places": table,
         "daily": _daily_table(counts, places, found, cases, deaths),
     }
     options = {"form": form, "recovery": recovery, "free_errors": free_errors}
-    return result_of("fit", tables, options=options, counts=counts)
+    return result_of("fit", tables, options=options, counts=counts, notes=notes)
 
 
 def _check_options(form: str, recovery: float) -> None:

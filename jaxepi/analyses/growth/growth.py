@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxepi.analyses.growth.covariates import Design, design_from, regress
 from jaxepi.analyses.shared import new_counts
 from jaxepi.analyses.shared.result import Result, result_of
+from jaxepi.analyses.shared.unfinished import completed
 from jaxepi.entries import as_date
 from jaxepi.errors import InputError, check_choice, check_level
 from jaxepi.models.growth import methods
@@ -38,6 +39,8 @@ def growth(
     summary: Literal["peak", "mean"] = "peak",
     level: float = 0.95,
     clean: bool = True,
+    unfinished: int | None = None,
+    completeness: Sequence[float] | None = None,
     through: Any = None,
     place: Any = None,
     scheduler: str | None = None,
@@ -67,13 +70,18 @@ def growth(
     infected = counts.dates - pd.Timedelta(days=lag)
     settings = methods.Settings(delay_mean, delay_sd, df, _window(infected, start, end), clean)
     run = partial(new_counts.over_places, compiled=method != "spline", scheduler=scheduler, progress=progress)
-    found = run(partial(_METHODS[method], settings), {"deaths": deaths})
+    finished = completed(
+        deaths, counts, unfinished=unfinished, completeness=completeness, level=level, may_drop=clean
+    )
+    found = run(partial(_METHODS[method], settings), {"deaths": finished.reports})
 
     columns = dict(found.places)
     peak_date = infected[0] + pd.to_timedelta(columns.pop("peak_day"), unit="D")
     places = new_counts.places_table(counts, deaths, {"peak_date": peak_date.to_numpy(), **columns})
     tables = {"places": places, "daily": _daily_table(counts, deaths, found, lag)}
-    notes = new_counts.cleaning_notes(columns)
+    notes = [*finished.notes, *new_counts.cleaning_notes(columns)]
+    if finished.nowcast is not None:
+        tables["nowcast"] = finished.table(counts)
     if design is not None:
         estimate, se = columns[f"{summary}_growth"], columns[f"{summary}_growth_se"]
         tables |= regress(design, estimate, se, level)
@@ -82,7 +90,10 @@ def growth(
         notes.append(f"The regression of {summary} growth uses {used:,} of {len(places):,} places.")
     if design is not None and group is not None:
         names, summed = _summed_by_group(deaths, design.terms[group], counts.period_days, clean)
-        of_groups = run(partial(_METHODS[method], replace(settings, clean=False)), {"deaths": summed})
+        of_groups = run(
+            partial(_METHODS[method], replace(settings, clean=False)),
+            {"deaths": Reports(summed.new, summed.span)},
+        )
         tables["groups"] = _daily_table(Counts(names, [], counts.dates), summed, of_groups, lag)
 
     options = {
@@ -90,6 +101,8 @@ def growth(
         "delay_mean": delay_mean,
         "delay_sd": delay_sd,
         "df": df,
+        "unfinished": unfinished,
+        "completeness": completeness,
         "clean": clean,
         "start": start,
         "end": end,

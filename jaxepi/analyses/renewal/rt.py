@@ -7,37 +7,36 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxepi.analyses.renewal.headlines import headlines
+from jaxepi.analyses.renewal.options import settled
 from jaxepi.analyses.shared import new_counts
 from jaxepi.analyses.shared.result import Result, result_of
-from jaxepi.arrays import Columns, previous_day
-from jaxepi.entries import as_whole
-from jaxepi.errors import InputError, check_choice, check_level
+from jaxepi.analyses.shared.unfinished import completed
+from jaxepi.arrays import Columns, Indices, previous_day
+from jaxepi.errors import check_choice
 from jaxepi.models.renewal import cori
 from jaxepi.models.renewal.forecast import QUANTILES
 from jaxepi.models.renewal.settings import Settings
-from jaxepi.models.series import intervals
-from jaxepi.models.series.estimates import Estimates
-from jaxepi.tables import Counts, read
+from jaxepi.models.series.estimates import Estimates, Reports
+from jaxepi.tables import Counts
 from jaxepi.tables.counts import daily_table
 
 _METHODS = ("smooth", "cori")
-_LONGEST_FORECAST = 28
 _LATEST = ("mean", "lower", "median", "upper", "probability_above_one")
-_DEFAULTS: dict[str, dict[str, float]] = {
-    "rt": {"si_mean": 5.8, "si_sd": 4.5, "window": 7, "prior_mean": 5.0, "prior_sd": 5.0},
-    "mortality": {"delay_mean": 21.0, "delay_sd": 7.0, "window": 7, "prior_mean": 0.05, "prior_sd": 0.05},
-}
 
 
 def rt(
     data: Any,
     *,
     method: Literal["smooth", "cori"] = "smooth",
+    disease: str | None = None,
     si_mean: float | None = None,
     si_sd: float | None = None,
     si_mean_se: float | None = None,
     si_sd_se: float | None = None,
     si_weights: Sequence[float] | None = None,
+    delay_mean: float | None = None,
+    delay_sd: float | None = None,
     window: int | None = None,
     prior_mean: float | None = None,
     prior_sd: float | None = None,
@@ -46,17 +45,28 @@ def rt(
     level: float = 0.95,
     poisson: bool = False,
     clean: bool = True,
+    pool: str | None = None,
+    unfinished: int | None = None,
+    completeness: Sequence[float] | None = None,
     through: Any = None,
+    as_of: Any = None,
+    report_column: str | None = None,
     place: Any = None,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Result:
     """The reproduction number of every place and day, in the tables `places`, `daily` and `forecast`.
 
-    The serial interval has mean `si_mean` (5.8 days) and SD `si_sd` (4.5), each with an optional standard
-    error, or else `si_weights` for days 0, 1, 2, ... `cori` pools `window` days (7) under a gamma prior
-    (mean 5, SD 5). `smooth` has negative binomial counts unless `poisson`. Dates move `lag` days earlier.
-    `forecast` asks for weekly totals over up to 28 days. `clean=False` leaves the reports as they are.
+    The serial interval is that of a `disease`, or has mean `si_mean` (5.8 days) and SD `si_sd` (4.5), each
+    with an optional standard error, or else `si_weights` for days 0, 1, 2, ... With `delay_mean` and
+    `delay_sd` from infection to report, dates are those of infection. `pool` is a column that groups places,
+    or "all".
+
+    Counts with dates of report get a `nowcast`. Otherwise `unfinished` leaves out the last so many, and
+    `completeness` says what share of each is in. `forecast` asks for weekly totals over up to 28 days.
+
+    `cori` pools `window` days (7) under a gamma prior (mean 5, SD 5). `smooth` has negative binomial counts
+    unless `poisson`. Dates move `lag` days earlier. `clean=False` leaves the reports as they are.
     """
     return _analyse("rt", **locals())
 
@@ -78,7 +88,12 @@ def mortality(
     level: float = 0.95,
     poisson: bool = False,
     clean: bool = True,
+    pool: str | None = None,
+    unfinished: int | None = None,
+    completeness: Sequence[float] | None = None,
     through: Any = None,
+    as_of: Any = None,
+    report_column: str | None = None,
     place: Any = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -90,82 +105,84 @@ def mortality(
     return _analyse("mortality", **locals())
 
 
-def _analyse(
-    command: str, *, data: Any, through: Any, place: Any, scheduler: str | None, progress: bool, **given: Any
-) -> Result:
-    method = given["method"]
+def _analyse(command: str, *, data: Any, scheduler: str | None, progress: bool, **given: Any) -> Result:
+    method, reading = (
+        given["method"],
+        {name: given.pop(name) for name in ("through", "place", "as_of", "report_column")},
+    )
     check_choice("method", method, _METHODS)
-    options = _DEFAULTS[command] | {name: value for name, value in given.items() if value is not None}
-    lag = as_whole("lag", options["lag"], 0, 365)
-    counts = read(data, through=through, place=place)
-    settings = _settings(command, given, options, len(counts.dates))
+    counts, groups = new_counts.read_in_groups(data, given["pool"], **reading)
+    settings, options, notes = settled(command, given, len(counts.dates))
     new_counts.need_stream(counts, "cases", command)
     stream = new_counts.need_stream(counts, settings.outcome, command)
-    run = partial(new_counts.over_places, streams=counts.streams, scheduler=scheduler, progress=progress)
+    finish = partial(
+        completed,
+        counts=counts,
+        level=settings.level,
+        groups=groups,
+        may_drop=settings.clean and method == "smooth",
+    )
+    used = [name for name in counts.streams if name in ("cases", settings.outcome)]
+    finished = {
+        name: finish(counts.streams[name], unfinished=given["unfinished"], completeness=given["completeness"])
+        for name in used
+    }
+    streams = {name: each.reports for name, each in finished.items()}
+    if counts.imported is not None:
+        streams["imported"] = Reports(counts.imported.new, counts.imported.span)
+    run = partial(new_counts.over_places, scheduler=scheduler, progress=progress)
 
-    notes = []
+    lag, unseen = options["lag"], round(settings.delay.mean)
     if method == "cori":
         new_counts.need_days(counts, "cori", "smooth")
-        found = run(partial(cori.estimate, settings), compiled=False)
-    if method == "smooth" or settings.weeks:
-        from jaxepi.models.renewal import smooth
-
-        smoothed = run(partial(smooth.estimate, settings), compiled=True)
-        if method == "cori":
-            found = found._replace(forecast=smoothed.forecast)
+        found, lag, unseen = run(partial(cori.estimate, settings), streams, compiled=False), lag + unseen, 0
+        if settings.weeks:
+            found = found._replace(forecast=_smoothed(settings, streams, groups, run).forecast)
             notes.append("The forecast comes from the smooth method.")
-        else:
-            found = smoothed
-    if method == "smooth":
-        unused = ("window", "prior_mean", "prior_sd")
-        options = {name: value for name, value in options.items() if name not in unused}
-        if ignored := [name for name in unused if given[name] is not None]:
-            notes.append(f"Not used, since only --method cori has them: {', '.join(ignored)}.")
+    else:
+        found = _smoothed(settings, streams, groups, run)
 
-    daily = found.daily | {"observed": stream.new}
+    daily, outcome = found.daily | {"observed": stream.new}, finished[settings.outcome]
     if lag:
         daily["report_date"] = np.broadcast_to(counts.dates.to_numpy(), found.keep.shape)
+    columns = _latest(counts, found, lag, unseen) | found.places | {"unfinished": outcome.dropped}
+    columns["message"] = outcome.with_messages(columns["message"], counts.period_days)
     tables = {
-        "places": new_counts.places_table(counts, stream, _latest(counts, found, lag) | found.places),
+        "places": new_counts.places_table(counts, stream, columns),
         "daily": daily_table(counts, daily, found.keep, -lag),
     }
+    if outcome.nowcast is not None:
+        tables["nowcast"] = outcome.table(counts)
     if found.forecast is not None:
         tables["forecast"] = _forecast_table(counts, found.forecast)
-    notes += new_counts.cleaning_notes(found.places)
-    return result_of(command, tables, options=options, counts=counts, notes=notes)
-
-
-def _settings(command: str, given: dict[str, Any], options: dict[str, Any], days: int) -> Settings:
-    """Check the options, and take out of `options` the defaults that weights replace."""
-    prefix, name = ("si", "serial interval") if command == "rt" else ("delay", "delay to death")
-    moments = {part: f"{prefix}_{part}" for part in ("mean", "sd", "mean_se", "sd_se")}
-    if (weights := given[f"{prefix}_weights"]) is None:
-        values = {part: options.get(option, 0.0) for part, option in moments.items()}
-        interval = intervals.from_moments(days=days + _LONGEST_FORECAST, name=name, **values)
-    elif any(given[option] is not None for option in moments.values()):
-        raise InputError(f"Give the {name} either as weights or by its mean and SD, not both.")
-    else:
-        interval = intervals.from_weights(weights, name=name)
-        del options[moments["mean"]], options[moments["sd"]]
-    for option in ("prior_mean", "prior_sd"):
-        if not 1e-9 <= options[option] <= 1e9:
-            raise InputError(f"{option} must be positive, from 1e-9 to 1e9; it is {options[option]:g}.")
-    check_level(options["level"])
-    return Settings(
-        outcome="cases" if command == "rt" else "deaths",
-        interval=interval,
-        window=as_whole("window", options["window"], 1, 365),
-        prior=cori.gamma_prior(options["prior_mean"], options["prior_sd"]),
-        level=options["level"],
-        weeks=-(-as_whole("forecast", options["forecast"], 0, _LONGEST_FORECAST) // 7),
-        poisson=bool(options["poisson"]),
-        clean=bool(options["clean"]),
+    notes += [*outcome.notes, *new_counts.cleaning_notes(found.places)]
+    return result_of(
+        command,
+        tables,
+        options=options,
+        counts=counts,
+        notes=notes,
+        headlines=headlines(command, counts, tables["places"], settings, options),
     )
 
 
-def _latest(counts: Counts, found: Estimates, lag: int) -> Columns:
-    """Each place's last estimate."""
+def _smoothed(settings: Settings, streams: dict[str, Reports], groups: Indices | None, run: Any) -> Estimates:
+    from jaxepi.models.renewal import pooling, smooth
+
+    found = (
+        run(partial(smooth.estimate, settings), streams)
+        if groups is None
+        else pooling.estimate(settings, streams, groups, run)
+    )
+    for name in smooth.FOR_POOLING:
+        (found.daily if name in found.daily else found.places).pop(name)
+    return found
+
+
+def _latest(counts: Counts, found: Estimates, lag: int, unseen: int) -> Columns:
+    """Each place's last estimate, before the `unseen` days whose infections are mostly unreported."""
     last = previous_day(found.keep)[:, -1]
+    last = np.where(last < 0, last, np.maximum(last - unseen, found.keep.argmax(axis=1)))
     cell, exists = (np.arange(len(last)), last), last >= 0
     return {
         "date": (counts.dates[last] - pd.Timedelta(days=lag)).where(exists).to_numpy(),

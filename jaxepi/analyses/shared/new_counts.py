@@ -1,17 +1,19 @@
 """What the analyses of new counts share: checks of the input, and the table of places."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxepi.arrays import Columns
+from jaxepi.arrays import Columns, Indices
 from jaxepi.batch import over_series
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, unknown_name
 from jaxepi.models.series.cleaning import CHANGES
-from jaxepi.models.series.estimates import Estimates, Reports
+from jaxepi.models.series.estimates import Estimates
 from jaxepi.status import labels
+from jaxepi.tables import read
+from jaxepi.tables.cells.vocabulary import fold
 from jaxepi.tables.counts import Counts, Stream, place_table
 
 
@@ -32,17 +34,29 @@ def need_days(counts: Counts, method: str, instead: str) -> None:
 
 
 def over_places(
-    estimate: Callable[[dict[str, Reports]], Estimates],
-    streams: Mapping[str, Stream],
-    *,
-    progress: bool,
-    **how: Any,
+    estimate: Callable[[dict[str, Any]], Estimates], streams: dict[str, Any], *, progress: bool, **how: Any
 ) -> Estimates:
-    reports = {name: Reports(stream.new, stream.span) for name, stream in streams.items()}
-    started = np.maximum.accumulate(next(iter(reports.values())).new > 0, axis=1)
+    """`streams` has `Reports`, the first of which says how much work each place is."""
+    started = np.maximum.accumulate(next(iter(streams.values())).new > 0, axis=1)
     # A place with no counts still has its days to clean and store.
     work = started.sum(axis=1) + started.shape[1] // 8 + 1
-    return over_series(estimate, reports, work, progress="Fitting places" if progress else None, **how)
+    return over_series(estimate, streams, work, progress="Fitting places" if progress else None, **how)
+
+
+def read_in_groups(data: Any, pool: str | None, **how: Any) -> tuple[Counts, Indices | None]:
+    """The counts, and a number for each place's group."""
+    is_read = isinstance(data, Counts) or pool in (None, "all")
+    counts = read(data, group_column=None if is_read else pool, **how)
+    if pool is None:
+        return counts, None
+    if pool == "all":
+        return counts, np.zeros(len(counts.places), dtype=int)
+    names = {fold(name): name for name in counts.places}
+    if fold(str(pool)) not in names:
+        raise unknown_name("column to pool by", pool, [*counts.places, "all"])
+    column = counts.places[names[fold(pool)]]
+    # A blank is no group.
+    return counts, pd.factorize(column.mask(column == "", [f"\0{row}" for row in range(len(column))]))[0]
 
 
 def places_table(counts: Counts, stream: Stream, columns: Columns) -> pd.DataFrame:

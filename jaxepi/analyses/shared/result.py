@@ -46,7 +46,12 @@ class Result:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name} ({len(table):,} rows)" for name, table in self.tables.items())
-        return "\n".join(filter(None, [f"Result of {self.command}: {sizes}", status_line(self)]))
+        return "\n".join(
+            filter(
+                None,
+                [f"Result of {self.command}: {sizes}", status_line(self), *self.run.get("headlines", ())],
+            )
+        )
 
     def save(
         self,
@@ -78,8 +83,11 @@ def result_of(
     inputs: Iterable[Any] = (),
     seed: int | None = None,
     notes: Iterable[str] = (),
+    headlines: Iterable[str] = (),
 ) -> Result:
-    """`inputs` are the paths or DataFrames read besides `counts`; `notes` are lines for the user."""
+    """`inputs` are the paths or DataFrames read besides `counts`; `notes` and `headlines`, the answer in
+    short, are for the user.
+    """
     records = list(counts.inputs if counts else ())
     records += [record for source in inputs if source is not None for record in describe(source)]
     run = {
@@ -97,6 +105,7 @@ def result_of(
         "summary": counts.summary if counts else "",
         "credit": " ".join(dict.fromkeys(record.credit for record in records if record.credit)),
         "notes": list(notes),
+        "headlines": list(headlines),
     }
     plain = {name: formats.plain(table) for name, table in tables.items()}
     return Result(command, plain, _as_json(run), tuple(record.path for record in records if record.path))

@@ -71,7 +71,9 @@ class SingleObjective:
         room = np.minimum(theta - lower, upper - theta)
         inside = np.flatnonzero(room > self.steps(theta))
         if not is_rough and inside.size and np.isfinite(rows[np.ix_(inside, inside)]).all():
-            self._along_weak_axes(near, theta, rows, inside, np.minimum(room, _FARTHEST * np.maximum(abs(theta), 1)))
+            self._along_weak_axes(
+                near, theta, rows, inside, np.minimum(room, _FARTHEST * np.maximum(abs(theta), 1))
+            )
         return rows[None]
 
     def _differences(self, near: Callable[[Floats], Evaluation], theta: Floats, is_rough: bool) -> Floats:

@@ -86,6 +86,9 @@ def estimate(settings: Settings, streams: dict[str, Reports]) -> Estimates:
     keep &= (verdict["status"] == Status.CONVERGED)[:, None]
 
     interval, window, prior = settings.interval, settings.window, settings.prior
+    # An unfinished day is a sample of its final count, and says that much less.
+    if (share := streams[settings.outcome].share) is not None:
+        known = known * np.minimum(share, 1)
     shape, rate = posterior(counts, cases, known, interval.weights, window, prior)
     mostly_prior = (shape <= 2 * prior[0]) | (rate <= 2 * prior[1])
     if interval.uncertain:

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxepi.arrays import Floats
+from jaxepi.arrays import Columns, Floats
+from jaxepi.models.renewal.mended import Mended
+from jaxepi.models.series.estimates import Reports
+from jaxepi.models.series.gaps import fill_missing, next_day, trailing_sum
 from jaxepi.models.series.intervals import lag_matrix
 from jaxepi.models.series.products import times
 
@@ -34,6 +37,28 @@ class Outlook(NamedTuple):
     cases: Floats  # [place, day], without weekday effects
     irregularity: Floats  # variance that late, lumped and revised reports add to a log weekly total
     silence: Floats  # chance that a week brings no report at all
+
+
+def reporting_risks(stream: Reports, mended: Mended) -> Columns:
+    """The mean square of log(week as reported / as mended) over twelve weeks, and the chance of no report."""
+    reported = trailing_sum(
+        np.nan_to_num(stream.new) * np.maximum.accumulate(mended.cleaned.span > 0, axis=1), 7
+    ).clip(0)
+    even = trailing_sum(
+        np.where(
+            next_day(stream.span > 0) < stream.new.shape[1], fill_missing(mended.daily) * mended.weekday, 0
+        ),
+        7,
+    )
+    squares = np.log((reported + 5) / (even.clip(0) + 5)).clip(-2, 2) ** 2
+    silent_days = (mended.cleaned.span[:, ::-1] > 0).argmax(axis=1) - (stream.span[:, ::-1] > 0).argmax(
+        axis=1
+    )
+    doubt = 0.0 if stream.doubt is None else (stream.doubt * (stream.span > 0))[:, -7:].max(axis=1) / 7
+    return {
+        "irregularity": squares[:, ::-7][:, :12].mean(axis=1) + doubt,
+        "silence": 1 - 6 / np.maximum(silent_days, 6),
+    }
 
 
 def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:

@@ -7,13 +7,14 @@ import numpy as np
 from jaxepi.arrays import Floats
 from jaxepi.models.series.estimates import Reports
 from jaxepi.models.series.gaps import spread_reports
-from jaxepi.models.series.intervals import Interval
+from jaxepi.models.series.intervals import Delay, Interval
 
 
 @dataclass(frozen=True)
 class Settings:
     outcome: str  # the stream that the ratio explains: "cases" or "deaths"
     interval: Interval
+    delay: Delay
     window: int
     prior: tuple[float, float]
     level: float

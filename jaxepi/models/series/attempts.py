@@ -47,16 +47,18 @@ def fit_series(
     first_day: Indices,
     effects: Floats,
     verdict: Columns,
-    params: dict[str, float],
+    params: dict[str, Any],
     fixed: Any = None,
+    scale: dict[str, Any] | None = None,
 ) -> Columns:
     """Fit the places that `verdict` lets through, each from its `first_day` on, and update the verdict.
 
-    A place that fails is tried again with narrow priors. The result has each parameter [place], and each
-    state and its `_se` [place, day, ...], with NaN where there is no estimate.
+    `params` and their rough errors in `scale` are numbers, or have one for each place. A place that fails is
+    tried again with narrow priors. The result has each parameter and its `_se` [place], and each state and
+    its `_se` [place, day, ...], with NaN where there is no estimate.
     """
     places, days = effects.shape
-    found = {name: np.full(places, np.nan) for name in params}
+    found = {name + end: np.full(places, np.nan) for name in params for end in ("", "_se")}
     for name, value in model.initial_state(params, None)._asdict().items():
         found |= {name + end: np.full((places, days, *np.shape(value)), np.nan) for end in ("", "_se")}
 
@@ -64,13 +66,17 @@ def fit_series(
         cells = (which[:, None], (first_day[which, None] + np.arange(days)).clip(max=days - 1))
         width = np.where(attempts, _NARROW_PRIORS, 1.0)
         fit = model.fit(
-            params,
+            {name: np.broadcast_to(value, places)[which] for name, value in params.items()},
             {name: column[cells] for name, column in rows.items()}
             | {"prior_width": np.outer(width, np.ones(days))},
             lengths=days - first_day[which],
             effects=effects[cells],
             fixed=fixed,
-            scale=dict.fromkeys(params, np.minimum(width, 0.5)),
+            per_series=list(params),
+            scale={
+                name: np.minimum(2 * width, np.broadcast_to((scale or {}).get(name, 0.5), places)[which])
+                for name in params
+            },
             hessian="differences",
             max_step=1.0,
             max_evaluations=100,
@@ -80,11 +86,18 @@ def fit_series(
         )
         status = np.where(attempts, Status.REGULARISED, Status.CONVERGED)
         columns = fit.params | {"nll": fit.nll, "status": np.where(fit.status, Status.FAILED, status)}
+        columns |= {f"{name}_se": values for name, values in fit.params_se.items()}
         # Back from each place's own steps to the days. Days before its first wrap round to the NaNs at its
         # end.
         steps = (np.arange(len(which))[:, None], np.arange(days) - first_day[which, None])
         for end, states in (("", fit.states), ("_se", fit.states_se)):
-            columns |= {name + end: values[steps] for name, values in states._asdict().items()}
+            for name, values in states._asdict().items():
+                parts = (
+                    np.moveaxis(np.reshape(values, (len(values), len(which), days)), 0, -1)
+                    if isinstance(values, tuple)
+                    else values
+                )
+                columns[name + end] = parts[steps]
         return columns
 
     def wanted(first: Columns) -> Flags:

@@ -41,8 +41,9 @@ def clean_counts(new: Floats, span: NDArray, *, clean: bool = True, idle_days: b
     if clean:
         changes["retracted"] = np.where(new < 0, -new, 0.0).sum(axis=1)
         _cancel_falls(new)
-        changes["opening"] = _set_aside_opening_totals(new)
-        changes["frozen_days"] = _reopen_frozen_runs(new, span, idle_days).astype(float)
+        changes["frozen_days"] += _reopen_weekly_reports(new, span)
+        changes["opening"] = _set_aside_opening_totals(new, span)
+        changes["frozen_days"] += _reopen_frozen_runs(new, span, idle_days)
         changes["backlog"] = _spread_backlogs(new, span)
     new[new < 0] = np.nan
     span[np.isnan(new)] = 0
@@ -69,14 +70,43 @@ def _cancel_falls(new: Floats) -> None:
         rows = rows[(new[rows] < 0).any(axis=1)]
 
 
-def _set_aside_opening_totals(new: Floats) -> Floats:
-    """A first report that dwarfs the week after it is the total of days before the series."""
-    rows, day = np.arange(len(new)), (~np.isnan(new)).argmax(axis=1)
+def _set_aside_opening_totals(new: Floats, span: NDArray) -> Floats:
+    """A first count that dwarfs the week after it is the total of days before the series, or of a parent
+    place.
+    """
+    rows, day = np.arange(len(new)), (new > 0).argmax(axis=1)
     first, after = np.nan_to_num(new[rows, day]), np.nansum(_nearby(new, rows, day), axis=1)
-    is_opening = (first >= _BACKLOG_SMALLEST) & (after > 0) & (first > _BACKLOG_RATIO * after)
-    is_opening &= day + 7 < new.shape[1]
-    new[rows[is_opening], day[is_opening]] = np.nan
+    days_after = np.minimum(new.shape[1] - 1 - day, 7)
+    # With no later day to tell by, only a leap from a week of zeros is doubted.
+    is_leap = (days_after == 0) & (span[rows, day] == 1) & ((new == 0).sum(axis=1) >= 7)
+    is_opening = (first >= _BACKLOG_SMALLEST) & (
+        is_leap | (after > 0) & (first * days_after > _BACKLOG_RATIO * 7 * after)
+    )
+    new[is_opening[:, None] & (np.arange(new.shape[1]) <= day[:, None])] = np.nan
     return first * is_opening
+
+
+def _reopen_weekly_reports(new: Floats, span: NDArray) -> NDArray[np.int64]:
+    """Three or more reports a week apart, with zeros between them, each cover their week."""
+    days = new.shape[1]
+    is_alone = (new >= _IDLE_EXPECTED) & (span == 1) & (trailing_sum(new != 0, 7) == 1)
+    rows = np.flatnonzero(is_alone.sum(axis=1) >= 3)
+    around = np.pad(is_alone[rows], ((0, 0), (14, 14)))
+    weeks = [around[:, start : start + days] for start in range(0, 29, 7)]
+    is_weekly = np.any([weeks[k] & weeks[k + 1] & weeks[k + 2] for k in range(3)], axis=0)
+    day, following, latest = np.arange(days), next_day(is_weekly), previous_day(is_weekly)
+    is_awaited = (latest >= max(days - 7, 0)) & (next_day(new[rows] > 0) == days)
+    reopened = (new[rows] == 0) & (((following < days) & (following - day < 7)) | is_awaited)
+    new[rows] = np.where(reopened, np.nan, new[rows])
+    span[rows] = np.where(is_weekly, np.minimum(day + 1, 7), span[rows] * ~reopened)
+    return np.bincount(rows, reopened.sum(axis=1), len(new)).astype(np.int64)
+
+
+def frozen_days(new: Floats, span: NDArray) -> NDArray[np.int64]:
+    """How many days of each place are in implausible runs of zeros."""
+    return _reopen_frozen_runs(
+        np.array(new, dtype=float).clip(0), np.array(span, dtype=np.int64), idle_days=False
+    )
 
 
 def _reopen_frozen_runs(new: Floats, span: NDArray, idle_days: bool) -> NDArray[np.int64]:
@@ -98,11 +128,13 @@ def _reopen_frozen_runs(new: Floats, span: NDArray, idle_days: bool) -> NDArray[
     # After a long run, a report of ordinary size has not caught up, and the run stays missing.
     following = new[rows, np.minimum(end, days - 1)]
     covers = (end < days) & (~long | (following >= pace * np.sqrt(length)))
-    # Without a catching up the epidemic may simply have faded, so only the run's first week is evidence.
-    expected = pace * np.where(covers, length, _FROZEN_DAYS)
+    # Without a catching up the epidemic may simply have faded, so only the run's first week is evidence,
+    # and the less if the last three days were fading already.
+    fading = np.minimum(trailing_sum(np.nan_to_num(new), 3)[rows, start] / 3 / np.maximum(pace, 1e-9), 1)
+    expected = pace * np.where(covers, length, _FROZEN_DAYS * fading**2)
     frozen = long & (expected >= _FROZEN_EXPECTED) & (pace >= 1)
     if idle_days:
-        frozen |= ~long & (pace * length >= _IDLE_EXPECTED)
+        frozen |= ~long & (pace * length * np.where(covers, 1, fading**2) >= _IDLE_EXPECTED)
     rows, start, end, covers = (values[frozen] for values in (rows, start, end, covers))
 
     marked = np.zeros_like(rises)

@@ -13,6 +13,9 @@ class Reports(NamedTuple):
 
     new: Floats
     span: Any
+    # Of counts that were unfinished, and which `new` has as they are expected to end up:
+    share: Floats | None = None  # how much has been reported,
+    doubt: Floats | None = None  # and the relative variance that the rest adds.
 
 
 class Estimates(NamedTuple):

@@ -56,7 +56,7 @@ def fill_missing(daily: Floats) -> Floats:
     return filled
 
 
-def scored_reports(new: Floats, span: NDArray, exposure: Floats, squares: Floats) -> Columns:
+def scored_reports(new: Floats, span: NDArray, exposure: Floats, squares: Floats, **more: Floats) -> Columns:
     """Each report on the middle one of its days, with their summed `exposure` (and sum of its squares)."""
     place, day = np.nonzero(~np.isnan(new) & (exposure > 0))
     middle = (place, (day - span[place, day] // 2).clip(0))
@@ -65,4 +65,7 @@ def scored_reports(new: Floats, span: NDArray, exposure: Floats, squares: Floats
     # A sum of days is less overdispersed than one day: this many times the size.
     effective = exposure[place, day] ** 2 / np.maximum(squares[place, day], 1e-300)
     rows["days"][middle] = effective.clip(1, span[place, day])
+    for name, values in more.items():
+        rows[name] = np.zeros(new.shape)
+        rows[name][middle] = values[place, day]
     return rows

@@ -1,7 +1,9 @@
 """Serial intervals and delays as daily weights, and the convolution that uses them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc
@@ -11,6 +13,7 @@ from jaxepi.errors import InputError
 
 _SUM_TOLERANCE = 0.01  # EpiEstim's, which lets through published weights that were rounded
 _NODES_A_SIDE = 5
+_LONGEST_DELAY = 100
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,29 @@ def from_weights(weights: Sequence[float], *, name: str = "interval") -> Interva
     return Interval(given, given[None], np.ones(1))
 
 
+class Delay(NamedTuple):
+    """From infection to report: whole days, and then stages that are each left with a fixed daily chance."""
+
+    mean: float
+    sd: float
+    shift: int
+    stays: tuple[float, ...]  # The mean number of days in each stage.
+
+
+def delay_of(mean: float, sd: float) -> Delay:
+    """Two stages, whose variances m (m + 1) add up to the delay's as nearly as its mean allows."""
+    if not (0 <= mean <= _LONGEST_DELAY and 0 <= sd <= _LONGEST_DELAY):
+        raise InputError(
+            f"The delay's mean and SD must each be from 0 to {_LONGEST_DELAY} days; they are {mean:g} and "
+            f"{sd:g}."
+        )
+    shift = max(math.ceil(mean + 1 - math.sqrt(1 + 2 * sd**2) - 1e-9), 0) if sd else round(mean)
+    shift -= bool(shift and sd and (mean - shift) * (mean - shift + 1) < sd**2 / 2)
+    both = max(mean - shift, 0.0) * bool(sd)
+    apart = min(math.sqrt(max(2 * (sd**2 - both) - both**2, 0)), both)
+    return Delay(mean, sd, shift, ((both + apart) / 2, (both - apart) / 2) if both else ())
+
+
 def lag_matrix(weights: Floats, days: int) -> Floats:
     """The matrix for which `(counts @ matrix)[t]` is the sum over i of weights[i] counts[t - i]."""
     padded = np.zeros(2 * days - 1)
@@ -91,3 +117,19 @@ def _normal_nodes(mean: float, se: float, *, above: float) -> tuple[Floats, Floa
     values = mean + se * nodes
     possible = values > above
     return values[possible], shares[possible] / shares[possible].sum()
+
+
+class Published(NamedTuple):
+    mean: float
+    sd: float
+    source: str
+
+
+DISEASES = {
+    "covid": Published(5.8, 4.5, "early COVID-19, He et al. 2020"),
+    "ebola": Published(15.3, 9.3, "Ebola, WHO Ebola Response Team 2014"),
+    "influenza": Published(2.6, 1.5, "influenza, Ferguson et al. 2005"),
+    "measles": Published(14.9, 3.9, "measles, Groendyke et al. 2011"),
+    "sars": Published(8.4, 3.8, "SARS, Lipsitch et al. 2003"),
+    "smallpox": Published(22.4, 6.1, "smallpox, Fenner et al. 1988"),
+}

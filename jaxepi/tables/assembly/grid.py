@@ -1,7 +1,9 @@
 """Lays the reports of all the files on one grid of places and days."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 from jaxepi.arrays import Floats
 from jaxepi.errors import InputError
 from jaxepi.tables import limits
-from jaxepi.tables.assembly import repeats
+from jaxepi.tables.assembly import repeats, revisions
 from jaxepi.tables.cells.dates import day_text
 from jaxepi.tables.counts import STREAMS
 from jaxepi.tables.meaning.reports import Column, Reports
@@ -38,11 +40,21 @@ def lay_out(parts: Sequence[Reports], settings: Settings, notes: list[str]) -> G
     parts, places, population = _on_common_places(parts, notes)
     labels, aside = place_labels(places), identity.not_places(places)
     first_day, days = _extent(parts, len(places))
-    columns: dict[str, Column] = {}
-    origins: dict[str, list[str]] = {}
     is_place = np.array([not name for name in aside])
+    gridded = partial(
+        _gridded,
+        labels=labels,
+        is_place=is_place,
+        first_day=first_day,
+        days=days,
+        settings=settings,
+        notes=notes,
+    )
+    if columns := _of_versions(parts, gridded, settings, notes):
+        return Grid(places, labels, aside, first_day, columns, population)
+    origins: dict[str, list[str]] = {}
     for part in parts:
-        for stream, column in _gridded(part, labels, is_place, first_day, days, settings, notes).items():
+        for stream, column in gridded(part).items():
             if stream in columns:
                 earlier, names = columns[stream], f"{' or '.join(origins[stream])} and {part.sheet.name}"
                 if "new" in (column.hint, earlier.hint) and column.hint != earlier.hint:
@@ -57,7 +69,10 @@ def lay_out(parts: Sequence[Reports], settings: Settings, notes: list[str]) -> G
                     )
                 both = adding & ~np.isnan(column.values + earlier.values)
                 either = np.fmax(column.values, earlier.values)
-                column = earlier._replace(values=np.where(both, column.values + earlier.values, either))
+                column = earlier._replace(
+                    values=np.where(both, column.values + earlier.values, either),
+                    changes=revisions.joined(earlier.changes, column.changes),
+                )
             columns[stream] = column
             origins.setdefault(stream, []).append(part.sheet.name)
     if len({part.sheet.name for part in parts}) > 1:
@@ -65,6 +80,29 @@ def lay_out(parts: Sequence[Reports], settings: Settings, notes: list[str]) -> G
     return Grid(
         places, labels, aside, first_day, {s: columns[s] for s in STREAMS if s in columns}, population
     )
+
+
+def _of_versions(
+    parts: Sequence[Reports],
+    gridded: Callable[[Reports], dict[str, Column]],
+    settings: Settings,
+    notes: list[str],
+) -> dict[str, Column]:
+    """The latest of dated files that cover the same days. Nothing if the files are not such."""
+    days = revisions.version_days(parts, settings)
+    if days is None:
+        return {}
+    versions: dict[str, revisions.Versions] = defaultdict(revisions.Versions)
+    for at in np.argsort(days):
+        for stream, column in gridded(replace(parts[at], known=None)).items():
+            versions[stream].add(column, days[at])
+    if not any(each.overlap for each in versions.values()):
+        return {}
+    notes.append(
+        f"The files are versions of {day_text(min(days))} to {day_text(max(days))}: each replaces the "
+        f"earlier ones."
+    )
+    return {stream: versions[stream].column() for stream in STREAMS if stream in versions}
 
 
 def _on_common_places(
@@ -140,7 +178,9 @@ def _gridded(
     notes: list[str],
 ) -> dict[str, Column]:
     size = len(labels) * days
-    cells = part.place * np.int64(days) + (part.day - first_day)
+    part, cells = revisions.settled(
+        part, part.place * np.int64(days) + (part.day - first_day), settings, notes
+    )
     rows_in_cell = np.bincount(cells, minlength=size)
     repeated = (rows_in_cell[cells] > 1) & is_place[part.place]
     if repeated.any() and not part.line_list:

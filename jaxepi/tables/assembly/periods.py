@@ -1,6 +1,7 @@
 """Gives the numbers on the grid their meaning: totals or new counts, daily or weekly."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,10 @@ from jaxepi.arrays import Floats, previous_day
 from jaxepi.errors import InputError
 from jaxepi.tables.assembly.grid import Grid
 from jaxepi.tables.assembly.kinds import Evidence, decide_kinds
+from jaxepi.tables.assembly.revisions import standings
+from jaxepi.tables.cells.dates import day_text
 from jaxepi.tables.cells.vocabulary import fold
-from jaxepi.tables.counts import Counts, Stream
+from jaxepi.tables.counts import Counts, History, Stream
 from jaxepi.tables.meaning.reports import Column, Reports
 from jaxepi.tables.settings import Settings
 
@@ -36,7 +39,8 @@ def interpret(
         )
     is_place = np.array([not name for name in grid.aside])
     judged = is_place if is_place.any() else ~is_place
-    if settings.counts and not any(part.line_list for part in parts):
+    are_added = any(column.changes and column.changes.are_added for column in columns.values())
+    if settings.counts and not are_added and not any(part.line_list for part in parts):
         kinds = dict.fromkeys(columns, settings.counts)
     else:
         kinds = decide_kinds({s: Evidence.of(c.name, c.hint, c.values[judged]) for s, c in columns.items()})
@@ -50,6 +54,14 @@ def interpret(
             streams[stream] = _from_totals(stream, values, beside, period, notes)
         else:
             streams[stream] = _from_new(stream, values, period, settings.gaps, notes)
+        if column.changes is not None:
+            cell, known, value = standings(column.changes)
+            place, day = np.divmod(cell, column.values.shape[1])
+            known = known - (grid.first_day + shift - (period - 1))
+            history = History(
+                place, day + period - 1, known, value, kinds[stream] == "total", column.changes.are_added
+            )
+            streams[stream] = replace(streams[stream], history=history)
         meaning = "running totals (cumulative)" if kinds[stream] == "total" else "new counts"
         inferred = not settings.counts and column.hint is None
         other = "new" if kinds[stream] == "total" else "total"
@@ -62,7 +74,10 @@ def interpret(
     first = np.datetime64(grid.first_day + shift - (period - 1), "D")
     dates = pd.date_range(str(first), periods=next(iter(streams.values())).total.shape[1])
     cases, deaths, imported = (streams.get(stream) for stream in ("cases", "deaths", "imported"))
-    return Counts(grid.places, grid.labels, dates, cases, deaths, imported, grid.population, period), lines
+    counts = Counts(grid.places, grid.labels, dates, cases, deaths, imported, grid.population, period)
+    if marked := [part.first_unfinished_day for part in parts if part.first_unfinished_day is not None]:
+        counts = replace(counts, unfinished_from=pd.Timestamp(day_text(min(marked) + shift)))
+    return counts, lines
 
 
 def _without_missing_codes(stream: str, column: Column, notes: list[str]) -> Column:
@@ -168,6 +183,16 @@ def _from_new(stream: str, new: Floats, period: int, policy: str | None, notes: 
             notes.append(
                 f"{(span == _WEEK).sum():,} reports of {stream} come a week apart and are taken to cover "
                 "their week."
+            )
+        # Some write a row only when there is news. To fill in the days between would multiply their counts.
+        reports, is_late = reported.sum(axis=1), gaps > span
+        is_sparse = (reports > 3) & (is_late.sum(axis=1) > reports / 2) & ~(new == 0).any(axis=1)
+        if is_sparse.any():
+            span[is_sparse] = np.maximum(gaps, span)[is_sparse]
+            notes.append(
+                f"In {is_sparse.sum():,} place(s) most reports of {stream} follow a gap and none is 0, so "
+                f"each "
+                "is taken to cover the days since the last (--gaps missing or --gaps zero changes that)."
             )
     if missing := int(np.maximum(gaps - span, 0).sum()):
         notes.append(

@@ -11,6 +11,7 @@ from jaxepi.errors import InputError
 from jaxepi.tables.cells.dates import day_text
 from jaxepi.tables.cells.vocabulary import fold
 from jaxepi.tables.meaning.reports import Reports
+from jaxepi.tables.meaning.timeline import holds_dates
 
 _MOST_GROUPS = 200  # Single years of age by sex. A column with more values holds no groups.
 _ALL_GROUPS = re.compile(
@@ -83,3 +84,24 @@ def refuse_double_counting(part: Reports, cells: NDArray[np.int64]) -> None:
                     f"{part.sheet.name}: rows whose '{name}' is '{text}' already hold the sum of the others, "
                     f"so --sum would count twice. Keep only those with --where '{name}={text}'."
                 )
+
+
+def group_numbers(part: Reports, cells: NDArray[np.int64], known: NDArray[np.integer]) -> NDArray[np.int64]:
+    """Numbers the series of reports: one for each cell, or for each group of a cell where a report has
+    several.
+    """
+    table = pd.DataFrame({"known": known, "cell": cells})
+    for column in _unused(part):
+        if not (repeats := table.duplicated().sum()):
+            break
+        codes, texts = part.sheet.texts(column)
+        finer = table.assign(**{f"group {column}": codes[part.row]})
+        if (
+            len(texts) <= _MOST_GROUPS
+            and not holds_dates(part.sheet, column)
+            and finer.duplicated().sum() < repeats
+        ):
+            table = finer
+    # What still repeats stays apart, to be refused or summed like any other repeat.
+    table["repeat"] = table.groupby(list(table)).cumcount()
+    return table.groupby(list(table)[1:]).ngroup().to_numpy()

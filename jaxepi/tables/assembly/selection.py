@@ -60,6 +60,26 @@ def select(
     return narrowed, notes
 
 
+def as_it_stood(counts: Counts, as_of: Any) -> Counts:
+    day = one_day(as_of, "--as-of")
+    histories = [stream.history for stream in counts.streams.values() if stream.history is not None]
+    if not histories:
+        raise InputError(
+            "--as-of needs to know when each count was reported: name that column with --report-column, or "
+            "give "
+            "dated versions of the file. To stop at a date, use --through."
+        )
+    position = (pd.Timestamp(day_text(day)) - counts.dates[0]).days
+    if position < (first := min(int(history.known[0]) for history in histories if len(history.known))):
+        raise InputError(
+            f"--as-of {day_text(day)} is before the first report, on {day_text(day + first - position)}."
+        )
+    streams: dict[str, Any] = {
+        name: stream.as_of(position, counts.period_days) for name, stream in counts.streams.items()
+    }
+    return replace(counts, unfinished_from=None, **streams)
+
+
 def extent_lines(counts: Counts) -> list[str]:
     reported = counts.dates[
         np.any([(stream.span > 0).any(axis=0) for stream in counts.streams.values()], axis=0)

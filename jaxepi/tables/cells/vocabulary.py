@@ -49,6 +49,8 @@ _PLAIN_COUNT_WORDS = frozenset().union(
     *_STREAM_WORDS.values(), _GENERIC_COUNTS, _NEW_WORDS, _CUMULATIVE_WORDS, _TOTAL_WORDS, _COUNT_FILLERS
 )
 _DATE_WORDS = _set("date dates day time timestamp datetime week daterep data datum fecha jour dato dt")
+_VERSION_WORDS = _set("asof version vintage issue release snapshot datenstand")
+_REPORT_WORDS = _set("report reported reporting notification notified received entered publication published")
 
 
 @lru_cache(maxsize=1 << 14)
@@ -136,3 +138,12 @@ def kind_hint(name: str) -> str | None:
         if found & known:
             return hint
     return None
+
+
+def names_versions(name: str) -> bool:
+    """Whether a column of dates tells one release of a table from another."""
+    return {"as", "of"} <= words(name) or bool(words(name) & _VERSION_WORDS)
+
+
+def names_report_dates(name: str) -> bool:
+    return names_versions(name) or bool(words(name) & _REPORT_WORDS)

@@ -1,6 +1,6 @@
 """Turns a sheet in any layout into one list of reports: a place, a day and the counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxepi.tables.cells.numbers import read_numbers, refuse_unreadable
 from jaxepi.tables.cells.sheet import NotCounts, Sheet
 from jaxepi.tables.cells.vocabulary import fold, kind_hint
 from jaxepi.tables.meaning import roles
+from jaxepi.tables.meaning.report_dates import ReportDates, find_report_dates, first_unfinished_day
 from jaxepi.tables.meaning.report_rows import dated_rows, rows_by_measure, rows_where
 from jaxepi.tables.meaning.timeline import Timeline, find_timeline
 from jaxepi.tables.places.identity import distinct_places
@@ -24,6 +25,18 @@ from jaxepi.tables.settings import Settings
 _TIMES_COLUMNS = {"date", "county", "state", "fips", "cases", "deaths"}
 
 
+class Changes(NamedTuple):
+    """What each report did to a cell of the grid. `withdrawn` is 1 where it emptied it, and -1 where it
+    refilled it.
+    """
+
+    cell: NDArray[np.int64]
+    known: NDArray[np.integer]
+    change: Floats
+    withdrawn: Floats
+    are_added: bool
+
+
 class Column(NamedTuple):
     """`hint` is what the name says of totals or new counts; `beside` are new counts given next to totals."""
 
@@ -31,6 +44,7 @@ class Column(NamedTuple):
     values: Floats
     hint: str | None = None
     beside: Floats | None = None
+    changes: Changes | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +62,8 @@ class Reports:
     used: list[int]
     population: Floats | None = None
     line_list: bool = False
+    known: ReportDates | None = None
+    first_unfinished_day: int | None = None
 
 
 def read_reports(sheet: Sheet, settings: Settings, several_files: bool) -> list[Reports]:
@@ -55,6 +71,10 @@ def read_reports(sheet: Sheet, settings: Settings, several_files: bool) -> list[
         raise NotCounts(f"{sheet.name} has a header but no rows.")
     sheet = rows_where(sheet, settings)
     timeline = find_timeline(sheet, settings)
+    if settings.report_column is not None and (timeline.across or settings.layout == "place-columns"):
+        raise InputError(
+            f"--report-column needs a row for each place, date and report, which {sheet.name} has not."
+        )
     if settings.layout == "place-columns" and not timeline.across:
         return [_place_columns(sheet, timeline, settings)]
     parts = []
@@ -71,7 +91,8 @@ def _long(
     sheet: Sheet, timeline: Timeline, settings: Settings, stream: str, measure: str, several_files: bool
 ) -> Reports:
     keys = roles.place_columns(sheet, settings, timeline.columns, row_a_place=False)
-    used = [*timeline.columns, *keys]
+    known = find_report_dates(sheet, timeline, settings, [*timeline.columns, *keys])
+    used = [*timeline.columns, *keys, *([known.column] if known else [])]
     chosen = roles.count_columns(sheet, settings, used, several_files)
     if measure and chosen:
         keys = [key for key in keys if measure not in sheet.sample(key)]
@@ -82,8 +103,8 @@ def _long(
     all_ones = settings.sum and any((found.values == 1).all() for found in list(numbers.values())[:1])
     line_list = settings.layout == "line-list" or not chosen or all_ones
     has_count = np.zeros(len(sheet), dtype=bool)
-    for found in numbers.values():
-        has_count |= ~np.isnan(found.values)
+    for cells in numbers.values():
+        has_count |= ~np.isnan(cells.values)
     dated = dated_rows(sheet, timeline, keys, has_count & (not line_list), line_list)
 
     streams = {}
@@ -112,9 +133,11 @@ def _long(
     place, places = distinct_places(sheet, keys)
     row, day = np.arange(len(sheet), dtype=np.int32), timeline.days[dated]
     population = _population(sheet, settings, place, len(places))
-    return Reports(
+    found = Reports(
         sheet, timeline, places, row, place, day, streams, [*used, *numbers], population, line_list
     )
+    known = known and known._replace(days=known.days[dated])
+    return replace(found, known=known, first_unfinished_day=first_unfinished_day(sheet, day))
 
 
 def _no_counts(sheet: Sheet, timeline: Timeline, keys: list[int]) -> str:

@@ -25,6 +25,15 @@ class Choice(NamedTuple):
 
 
 def place_columns(sheet: Sheet, settings: Settings, taken: Collection[int], row_a_place: bool) -> list[int]:
+    found = _naming_places(sheet, settings, taken, row_a_place)
+    return (
+        found
+        if settings.group_column is None
+        else list(dict.fromkeys([*found, sheet.find(settings.group_column)]))
+    )
+
+
+def _naming_places(sheet: Sheet, settings: Settings, taken: Collection[int], row_a_place: bool) -> list[int]:
     if settings.place_column:
         return list(dict.fromkeys(sheet.find(name) for name in settings.place_column))
     found: dict[str, int] = {}

@@ -15,7 +15,7 @@ from jaxepi.tables.cells import dates
 from jaxepi.tables.cells.dates import NO_DAY, Days
 from jaxepi.tables.cells.numbers import is_missing, read_numbers
 from jaxepi.tables.cells.sheet import NotCounts, Sheet, clean, distinct
-from jaxepi.tables.cells.vocabulary import fold, names_dates, words
+from jaxepi.tables.cells.vocabulary import fold, names_dates, names_report_dates, words
 from jaxepi.tables.settings import Settings
 
 _PARTS = {
@@ -104,7 +104,10 @@ def _date_column(sheet: Sheet) -> int | None:
         lambda name, cells: any(map(dates.has_date_form, cells[:5])),
         lambda name, cells: words(name) & {"end", "ending"},
         lambda name, cells: "week" not in fold(name),
+        lambda name, cells: not names_report_dates(name),
     ]
+    if any(names_report_dates(sheet.header[column]) for column in found):
+        preferences.insert(1, lambda name, cells: words(name) & {"reference", "onset"})
     for preferred in preferences:
         found = [column for column in found if preferred(sheet.header[column], sheet.sample(column))] or found
     if len(found) > 1:

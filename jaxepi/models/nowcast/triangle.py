@@ -1,0 +1,41 @@
+"""Counts by their date and by their age, both in periods: days, or weeks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.arrays import Flags, Floats, Indices
+
+
+class Triangle(NamedTuple):
+    """`seen[place, date, age]` is the count of a date as it stood `age` periods later. The last date is now.
+
+    An age that is still to come repeats the latest count. A date that is not `counted` has zeros.
+    """
+
+    seen: Floats
+    counted: Flags
+    first_report: int  # Nothing is known of how the counts stood before this date.
+    period_days: int
+
+
+def by_report(seen: Floats) -> Floats:
+    """[place, date of report, age]."""
+    dates, ages = np.ogrid[: seen.shape[1], : seen.shape[2]]
+    return np.where(dates >= ages, seen[:, (dates - ages).clip(0), ages], 0.0)
+
+
+def as_seen(
+    place: Indices, date: Indices, age: Indices, value: Floats, shape: tuple[int, int, int], are_totals: bool
+) -> Floats:
+    """From reports in their order. Those of dates before 0 are left out, and those of too great an age."""
+    places, dates, ages = shape
+    # A new count is a total less the one before, which is a period older.
+    seen = np.full((places, dates + 1, ages + 1), np.nan)
+    is_kept = (date >= -1) & (age <= ages) & ~np.isnan(value)
+    cells = np.ravel_multi_index((place[is_kept], date[is_kept] + 1, age[is_kept]), seen.shape)
+    cells, latest = np.unique(cells[::-1], return_index=True)
+    seen.flat[cells] = value[is_kept][::-1][latest]
+    for older in range(1, ages + 1):
+        seen[..., older] = np.where(np.isnan(seen[..., older]), seen[..., older - 1], seen[..., older])
+    return np.nan_to_num(seen[:, 1:, :-1] - (seen[:, :-1, 1:] if are_totals else 0.0)).clip(0)
