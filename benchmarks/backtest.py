@@ -1,4 +1,4 @@
-"""Back-test of `jaxepi rt --forecast` on US counties, against a flat baseline.
+"""Back-test of forecasts on US counties, against a flat baseline.
 
 Every fourth Saturday from 2020-07-04, each county is forecast from the file cut at that date. Weekly
 cases are scored as reported, by the weighted interval score (WIS; lower is better). The baseline's
@@ -10,27 +10,19 @@ import numpy as np
 import pandas as pd
 
 import jaxepi
-from jaxepi.models.renewal.forecast import QUANTILES
+from jaxepi.models.forecast.quantiles import QUANTILES, flat_baseline, weighted_interval_score
+
+METHODS = {
+    "`forecast`": lambda counts, weeks: jaxepi.forecast(counts, weeks=weeks),
+    "`rt --forecast`": lambda counts, weeks: jaxepi.rt(counts, forecast=7 * weeks),
+    "`rt --forecast --pool state`": lambda counts, weeks: jaxepi.rt(counts, forecast=7 * weeks, pool="state"),
+}
 
 
-def weighted_interval_score(quantiles, truth):
-    """Twice the mean pinball loss, which is the same thing."""
-    error = truth[:, None] - quantiles
-    return 2 * np.maximum(QUANTILES * error, (QUANTILES - 1) * error).mean(axis=1)
-
-
-def baseline(weekly, ahead):
-    """Quantiles [place, quantile] from past weekly counts [place, week], NaN before a place's first."""
-    changes = weekly[:, ahead:] - weekly[:, :-ahead]
-    changes[np.isnan(changes).all(axis=1), -1] = 0
-    spread = np.nanquantile(np.hstack([changes, -changes]), QUANTILES, axis=1).T
-    return (weekly[:, -1:].clip(0) + spread).clip(0)
-
-
-def score_date(counts, date, weeks):
+def score_date(method, counts, date, weeks):
     """A row for each place with a forecast and each week ahead."""
     names = list(counts.places.columns)
-    result = jaxepi.rt(counts, through=date, forecast=7 * weeks)
+    result = method(jaxepi.read(counts, through=date), weeks)
     totals = pd.DataFrame(counts.cases.total).ffill(axis=1).to_numpy()
     today = counts.dates.get_loc(date)
     past = totals[:, today % 7 : today + 1 : 7]
@@ -40,7 +32,7 @@ def score_date(counts, date, weeks):
         forecast_for = pd.MultiIndex.from_frame(rows[names][:: len(QUANTILES)])
         place = pd.MultiIndex.from_frame(counts.places).get_indexer(forecast_for)
         truth = totals[place, today + 7 * ahead] - totals[place, today + 7 * ahead - 7]
-        flat = baseline(weekly[place], ahead)
+        flat = flat_baseline(weekly[place], ahead)[:, -1]
 
         def covers(values, tail, truth=truth):
             lower, upper = (values[:, np.abs(QUANTILES - p).argmin()] for p in (tail, 1 - tail))
@@ -78,11 +70,12 @@ def main():
         counts = jaxepi.read(counts, place=list(chosen))
     dates = pd.date_range("2020-07-04", counts.dates[-1] - pd.Timedelta(weeks=args.weeks), freq="28D")
     dates = dates[:2] if args.quick else dates
-    scores = pd.concat(table for date in dates for table in score_date(counts, date, args.weeks))
-
-    rows = [summary("all", scores)]
-    rows += [summary(f"week {ahead}", part) for ahead, part in scores.groupby("ahead")]
-    rows += [summary(date, part) for date, part in scores.groupby("date")]
+    rows = [
+        summary(
+            name, pd.concat(table for date in dates for table in score_date(method, counts, date, args.weeks))
+        )
+        for name, method in METHODS.items()
+    ]
     header = ["", "forecasts", "WIS", "baseline's WIS", "ratio", "in 50%", "in 95%", "baseline in 95%"]
     print(harness.markdown_table([*header, "largest 99% quantile / (record week + 10)"], rows))
 

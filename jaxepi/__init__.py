@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxepi import abc_smc as abc_smc, laplace as laplace
     from jaxepi.analyses.compartments.scenario import scenario as scenario
     from jaxepi.analyses.county.fit import fit as fit
+    from jaxepi.analyses.forecast.forecast import forecast as forecast
     from jaxepi.analyses.growth.growth import growth as growth
     from jaxepi.analyses.regional.calibrate import calibrate as calibrate
     from jaxepi.analyses.regional.simulate import simulate as simulate
@@ -42,6 +43,7 @@ _HOMES = {
     "calibrate": "analyses.regional.calibrate",
     "densities": "laplace.densities.",
     "fit": "analyses.county.fit",
+    "forecast": "analyses.forecast.forecast",
     "growth": "analyses.growth.growth",
     "laplace": "laplace.",
     "plot": "figures.plot",

@@ -1,4 +1,4 @@
-"""The kinds of NumPy array, and two operations on them that every floor needs."""
+"""The kinds of NumPy array, and a few operations on them that every floor needs."""
 
 import math
 from collections.abc import Sequence
@@ -20,6 +20,13 @@ def previous_day(marked: Flags, *, before: bool = False) -> NDArray[np.int32]:
     return np.maximum.accumulate(
         np.c_[np.full(len(days), -1, np.int32), days[:, :-1]] if before else days, axis=1
     )
+
+
+def by_group(values: NDArray[Any], groups: Indices) -> Floats:
+    """Sums over the first axis, for groups that are numbered from 0."""
+    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
+    np.add.at(sums, groups, values)
+    return sums
 
 
 def split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:

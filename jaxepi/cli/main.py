@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxepi import __version__
-from jaxepi.cli import compartments, county, growth, read, regional, renewal
+from jaxepi.cli import compartments, county, forecast, growth, read, regional, renewal
 from jaxepi.cli.options import say
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.tables.results.folder import check_writable
@@ -25,12 +25,13 @@ COMMANDS = {
     "rt": renewal.RT,
     "mortality": renewal.MORTALITY,
     "growth": growth.GROWTH,
+    "forecast": forecast.FORECAST,
     "scenario": compartments.SCENARIO,
     "simulate": regional.SIMULATE,
     "calibrate": regional.CALIBRATE,
     "read": read.READ,
 }
-_WITH_REPORT = ("fit", "rt", "mortality", "growth")
+_WITH_REPORT = ("fit", "rt", "mortality", "growth", "forecast")
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 

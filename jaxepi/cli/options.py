@@ -5,7 +5,7 @@ import inspect
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jaxepi
@@ -58,7 +58,9 @@ class Command(NamedTuple):
     run: Callable[[argparse.Namespace], "jaxepi.Result"]
 
 
-def add_counts_arguments(parser: argparse.ArgumentParser) -> None:
+def add_counts_arguments(
+    parser: argparse.ArgumentParser, week_flags: Sequence[str] = ("--weeks", "--week-system")
+) -> None:
     """The files of counts, and every option of `jaxepi.read`."""
     parser.add_argument(
         "files",
@@ -70,7 +72,8 @@ def add_counts_arguments(parser: argparse.ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for name, settings in options.items():
             choices: Any = {"choices": CHOICES[name]} if name in CHOICES else {}
-            group.add_argument(f"--{name.replace('_', '-')}", **settings | choices)
+            flags = week_flags if name == "weeks" else [f"--{name.replace('_', '-')}"]
+            group.add_argument(*flags, dest=name, **settings | choices)
 
 
 def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,17 +82,17 @@ def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_new_counts_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, metavar="P", help="coverage of intervals (default: 0.95)")
+    add_mending_arguments(parser)
+
+
+def add_mending_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-clean",
         dest="clean",
         action="store_false",
         help="leave frozen runs and backlogs as reported, and take a fall as a missing day",
     )
-    add_unfinished_arguments(parser)
     add_batch_arguments(parser)
-
-
-def add_unfinished_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("unfinished counts (with dates of report, a nowcast needs neither)")
     group.add_argument(
         "--unfinished", type=int, metavar="N", help="leave out the last N days, or weeks of weekly counts"
@@ -117,11 +120,11 @@ def call(args: argparse.Namespace, source: Any, **instead: Any) -> "jaxepi.Resul
     return analysis(source, progress=True, **given | instead)
 
 
-def run_on_counts(args: argparse.Namespace) -> "jaxepi.Result":
-    if getattr(args, "pool", None) not in (None, "all"):
+def run_on_counts(args: argparse.Namespace, **instead: Any) -> "jaxepi.Result":
+    if getattr(args, "pool", None) not in (None, "all", "none"):
         args.group_column = args.pool
     counts = read_counts(args)
-    return call(argparse.Namespace(**vars(args) | dict.fromkeys((*_SELECTION, *_READING))), counts)
+    return call(argparse.Namespace(**vars(args) | dict.fromkeys((*_SELECTION, *_READING))), counts, **instead)
 
 
 def read_counts(args: argparse.Namespace) -> "jaxepi.Counts":

@@ -14,6 +14,7 @@ from jaxepi.figures.style import GREY, escape
 _PLOTS_OF_COMMAND = {
     "calibrate": "regional.CALIBRATE",
     "fit": "county.PLOTS",
+    "forecast": "forecast.PLOTS",
     "growth": "growth.PLOTS",
     "mortality": "renewal.PLOTS",
     "rt": "renewal.PLOTS",

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,9 +10,8 @@ from matplotlib.ticker import PercentFormatter
 from jaxepi.analyses.shared.result import Result
 from jaxepi.errors import InputError
 from jaxepi.figures import style
+from jaxepi.figures.forecast import draw_fan, nowcast
 from jaxepi.figures.places import Names, one_place, some_places
-
-_WEEKS_BEFORE_A_FORECAST = 12
 
 
 def estimate(result: Result, *, place: Names = None) -> Figure:
@@ -57,25 +55,13 @@ def forecast(result: Result, *, place: Names = None) -> Figure:
         raise InputError("This result has no forecast. Run it again with --forecast DAYS.")
     chosen = one_place(result, place)
     daily = chosen.rows()
-    quantiles = chosen.rows("forecast").pivot(index="week_ending", columns="quantile", values="value")
-    if quantiles.empty:
+    if (weeks := chosen.rows("forecast")["week_ending"]).empty:
         raise InputError(f"{chosen.label} has no forecast: its series is too short.")
     observed = daily.set_index("report_date" if "report_date" in daily else "date")["observed"]
-    days = pd.date_range(observed.index[0], quantiles.index[0] - pd.Timedelta(days=7))
-    weekly = observed.reindex(days).fillna(0).rolling(7).sum()[::-7][:_WEEKS_BEFORE_A_FORECAST]
+    days = pd.date_range(observed.index[0], weeks.min() - pd.Timedelta(days=7))
+    weekly = observed.reindex(days).fillna(0).rolling(7).sum()[::-7][::-1]
 
-    figure, (panel,) = style.new_figure(title=chosen.label)
-    panel.plot(weekly.index, weekly, "o-", color=style.BLACK, markersize=4, linewidth=1, label="reported")
-    for tail, alpha in ((0.025, 0.2), (0.25, 0.45)):
-        lower, upper = (quantiles.iloc[:, np.abs(quantiles.columns - p).argmin()] for p in (tail, 1 - tail))
-        bars: dict[str, Any] = {"color": style.BLUE, "alpha": alpha, "label": f"{1 - 2 * tail:.0%} interval"}
-        panel.bar(quantiles.index, upper - lower, bottom=lower, width=4, **bars)
-    panel.plot(quantiles.index, quantiles[0.5], "o", color=style.BLUE, markersize=5, label="median")
-    panel.set(ylabel=f"{_outcome(result).capitalize()} in the week ending", ylim=(0, None))
-    panel.yaxis.set_major_formatter(style.plain_numbers())
-    style.date_axis(panel)
-    panel.legend(frameon=False, loc="best")
-    return figure
+    return draw_fan(chosen, weekly, _outcome(result))
 
 
 def draw_counts(panel: Axes, daily: pd.DataFrame, what: str) -> None:
@@ -106,4 +92,4 @@ def _ratio_axis(panel: Axes, result: Result, daily: pd.DataFrame) -> None:
         panel.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-PLOTS = {"estimate": estimate, "compare": compare, "forecast": forecast}
+PLOTS = {"estimate": estimate, "compare": compare, "forecast": forecast, "nowcast": nowcast}

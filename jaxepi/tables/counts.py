@@ -27,12 +27,18 @@ class History:
     day: Indices
     known: Indices
     value: Floats
+    latest: Indices  # The latest day that had been reported by then.
     are_totals: bool
     are_added: bool
 
     def where(self, kept: Flags) -> "History":
         return replace(
-            self, place=self.place[kept], day=self.day[kept], known=self.known[kept], value=self.value[kept]
+            self,
+            place=self.place[kept],
+            day=self.day[kept],
+            known=self.known[kept],
+            value=self.value[kept],
+            latest=self.latest[kept],
         )
 
 

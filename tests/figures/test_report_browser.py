@@ -1,6 +1,9 @@
 """The page of a fit, used as a reader would use it."""
 
+import pandas as pd
 import pytest
+
+import jaxepi
 
 MARKUP = '</script><!--<img src=x onerror="alert(1)"><b>$title & co</b>'
 
@@ -194,3 +197,26 @@ def test_a_result_with_no_daily_rows(open_report, simulated_fit):
 def test_a_browser_without_native_base64(open_report, simulated_fit):
     page = open_report(simulated_fit(), prelude="delete Uint8Array.fromBase64")
     assert table(page)[3][1] == "0.0400"
+
+
+def test_a_forecast_shows_its_fan_its_nowcast_and_its_past(open_report):
+    weeks = pd.date_range("2024-01-06", periods=12, freq="7D")
+    rows = [
+        (weeks[week], weeks[seen], 100 - 20 * (week == seen))
+        for seen in range(12)
+        for week in range(seen + 1)
+    ]
+    result = jaxepi.forecast(pd.DataFrame(rows, columns=["date", "as_of", "new_cases"]), backtest=2)
+    text = open_report(result).locator("#charts").inner_text()
+    assert f"80 so far, {result.nowcast['median'].iloc[-1]:.0f} (" in text and "80 reported, forecast" in text
+    assert f"Week ending 30 Mar 2024: {result.places['median'][0]:.0f} (" in text
+
+
+def test_the_map_can_show_the_probability_of_growth(open_report):
+    result = jaxepi.rt("example", method="cori")
+    page = open_report(result)
+    page.select_option("#measure", label="Probability of growth")
+    shown = float(page.locator("#places tbody tr").first.locator("td.number").first.inner_text())
+    assert shown == pytest.approx(
+        result.places.nlargest(1, "total")["probability_above_one"].item(), abs=0.003
+    )

@@ -174,7 +174,7 @@ def test_every_folder_is_small_and_says_what_it_holds():
         assert ast.get_docstring(ast.parse(SOURCES[f"{folder}.__init__"])), folder
 
 
-@pytest.mark.parametrize("topic", ["county", "renewal", "growth", "compartments", "regional"])
+@pytest.mark.parametrize("topic", ["county", "renewal", "growth", "forecast", "compartments", "regional"])
 def test_a_topic_has_one_name_on_every_floor(topic):
     assert {f"jaxepi.{floor}.{topic}.__init__" for floor in ("models", "analyses")} <= SOURCES.keys()
     assert {f"jaxepi.{floor}.{topic}" for floor in ("figures", "cli")} <= SOURCES.keys()

@@ -81,9 +81,8 @@ def test_every_form_of_the_same_reports_gives_one_nowcast(tmp_path):
         ),
     }
     for name, found in forms.items():
-        pd.testing.assert_frame_equal(
-            found, expected, atol=2 * (name == "totals"), obj=name
-        )  # A first total is no day's count.
+        # A first total is no day's count, so totals have one day less to learn from.
+        pd.testing.assert_frame_equal(found, expected, rtol=0.03 * (name == "totals"), obj=name)
     assert len(expected) == len(dates) and expected["median"].sum() > expected["reported"].sum()
 
 

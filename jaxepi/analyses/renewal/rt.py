@@ -10,12 +10,13 @@ import pandas as pd
 from jaxepi.analyses.renewal.headlines import headlines
 from jaxepi.analyses.renewal.options import settled
 from jaxepi.analyses.shared import new_counts
+from jaxepi.analyses.shared.forecasts import forecast_table, look_like_shares
 from jaxepi.analyses.shared.result import Result, result_of
 from jaxepi.analyses.shared.unfinished import completed
 from jaxepi.arrays import Columns, Indices, previous_day
-from jaxepi.errors import check_choice
+from jaxepi.errors import InputError, check_choice
+from jaxepi.models.forecast import ensemble
 from jaxepi.models.renewal import cori
-from jaxepi.models.renewal.forecast import QUANTILES
 from jaxepi.models.renewal.settings import Settings
 from jaxepi.models.series.estimates import Estimates, Reports
 from jaxepi.tables import Counts
@@ -115,6 +116,11 @@ def _analyse(command: str, *, data: Any, scheduler: str | None, progress: bool, 
     settings, options, notes = settled(command, given, len(counts.dates))
     new_counts.need_stream(counts, "cases", command)
     stream = new_counts.need_stream(counts, settings.outcome, command)
+    if look_like_shares(stream, 100 if settings.weeks else 1):
+        raise InputError(
+            f"These {settings.outcome} look like shares or rates, and {command} needs counts. `jaxepi "
+            f"forecast` takes weekly shares."
+        )
     finish = partial(
         completed,
         counts=counts,
@@ -154,7 +160,13 @@ def _analyse(command: str, *, data: Any, scheduler: str | None, progress: bool, 
     if outcome.nowcast is not None:
         tables["nowcast"] = outcome.table(counts)
     if found.forecast is not None:
-        tables["forecast"] = _forecast_table(counts, found.forecast)
+        # Deaths follow the cases that are known already, which no regression on their own past can see.
+        quantiles = (
+            ensemble.of_counts(found.forecast, outcome.reports, groups, settings.clean)
+            if command == "rt"
+            else found.forecast
+        )
+        tables["forecast"] = forecast_table(counts, quantiles)
     notes += [*outcome.notes, *new_counts.cleaning_notes(found.places)]
     return result_of(
         command,
@@ -191,14 +203,3 @@ def _latest(counts: Counts, found: Estimates, lag: int, unseen: int) -> Columns:
         },
         "mostly_prior": found.daily["mostly_prior"][cell] & exists,
     }
-
-
-def _forecast_table(counts: Counts, quantiles: np.ndarray) -> pd.DataFrame:
-    place, week, quantile = np.nonzero(~np.isnan(quantiles))
-    table = counts.places.iloc[place].reset_index(drop=True)
-    return table.assign(
-        week_ending=counts.dates[-1] + pd.to_timedelta(7 * (week + 1), unit="D"),
-        weeks_ahead=week + 1,
-        quantile=QUANTILES[quantile],
-        value=quantiles[place, week, quantile],
-    )

@@ -45,16 +45,16 @@ def over_places(
 
 def read_in_groups(data: Any, pool: str | None, **how: Any) -> tuple[Counts, Indices | None]:
     """The counts, and a number for each place's group."""
-    is_read = isinstance(data, Counts) or pool in (None, "all")
+    is_read = isinstance(data, Counts) or pool in (None, "all", "none")
     counts = read(data, group_column=None if is_read else pool, **how)
-    if pool is None:
+    if pool in (None, "none"):
         return counts, None
     if pool == "all":
         return counts, np.zeros(len(counts.places), dtype=int)
     names = {fold(name): name for name in counts.places}
     if fold(str(pool)) not in names:
         raise unknown_name("column to pool by", pool, [*counts.places, "all"])
-    column = counts.places[names[fold(pool)]]
+    column = counts.places[names[fold(str(pool))]]
     # A blank is no group.
     return counts, pd.factorize(column.mask(column == "", [f"\0{row}" for row in range(len(column))]))[0]
 

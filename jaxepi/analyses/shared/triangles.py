@@ -19,18 +19,23 @@ def nowcast_of(stream: Stream, period: int, groups: Indices | None = None) -> tu
     """And the day that has each age now."""
     history, (places, days) = stream.history, stream.new.shape
     assert history is not None
-    # Dates count periods from the last one. A week is first reported a few days after it ends, at age 0.
-    wait = int(np.clip((history.known - history.day).min(initial=period), 1 - period, period - 1))
-    date, age = (
-        (history.day - days + 1) // period,
-        np.maximum(history.known - history.day - wait, 0) // period,
-    )
-    known = (history.known - wait - days + 1) // period
+    # Dates count periods from the last one. A weekly version comes on no fixed day, so its last week dates
+    # it.
+    are_weekly_versions = period > 1 and not history.are_added
+    reported = history.latest if are_weekly_versions else history.known + period - 1
+    date, known = ((each - days + 1) // period for each in (history.day, reported))
+    age = np.maximum(known - date, 0)
     now, first_report = max(int(known.max(initial=0)), 0), int(known[0]) if len(known) else 0
     ages = min(max(int(age[known > first_report].max(initial=0)), 0), _LONGEST_DELAY_DAYS // period) + 1
     first = max(now - ages - (EARLIER_DAYS + 6 * HALF_LIFE_DAYS) // period, (1 - days) // period)
     day = days - 1 + period * np.arange(first, now + 1)
     counted = (stream.span[:, day.clip(0, days - 1)] > 0) & (day >= 0) & (day < days)
+
+    telling = np.arange(first, now + 1) > first_report
+    if not history.are_added:  # A version after a pause has more than a week's news.
+        versions = np.unique(known)
+        following = np.searchsorted(versions, np.arange(first, now + 1)).clip(0, len(versions) - 1)
+        telling &= np.diff(versions, prepend=0)[following] * period <= 7
 
     def triangles() -> Iterator[tuple[slice, Floats]]:
         order, step = np.argsort(history.place, kind="stable"), max(_CHUNK_CELLS // (len(day) * ages), 1)
@@ -47,6 +52,11 @@ def nowcast_of(stream: Stream, period: int, groups: Indices | None = None) -> tu
                 shape,
                 history.are_totals,
             )
+            # A week that a version lacked was not 0 then.
+            for younger in reversed(range(ages - 1)) if are_weekly_versions else ():
+                seen[..., younger] = np.where(
+                    seen[..., younger] > 0, seen[..., younger], seen[..., younger + 1]
+                )
             yield slice(start, start + step), seen
 
     member = np.zeros(places, dtype=int) if groups is None else groups
@@ -55,7 +65,7 @@ def nowcast_of(stream: Stream, period: int, groups: Indices | None = None) -> tu
         np.add.at(borrowed, member[rows], seen)
     borrowed *= np.minimum(_BORROWED_COUNT / (borrowed[..., -1].mean(axis=1) + 1e-9), 1)[:, None, None]
     parts = [
-        nowcast(Triangle(seen, counted[rows], first_report - first, period), borrowed[member[rows]])
+        nowcast(Triangle(seen, counted[rows], telling, period), borrowed[member[rows]])
         for rows, seen in triangles()
     ]
     share, single, week = zip(*parts, strict=True)

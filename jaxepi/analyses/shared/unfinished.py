@@ -30,7 +30,7 @@ class Completed(NamedTuple):
     notes: list[str]
     nowcast: Columns | None = None  # [place, day]
 
-    def with_messages(self, messages: NDArray[np.object_], period_days: int) -> NDArray[np.object_]:
+    def with_messages(self, messages: NDArray, period_days: int) -> NDArray[np.object_]:
         unit = "day" if period_days == 1 else "week"
         said = [
             f"{message} The last {count} {unit}(s) were left out as unfinished.".strip() if count else message

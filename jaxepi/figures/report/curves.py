@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxepi.analyses.shared.result import Result
 from jaxepi.figures.report.packing import Column, pack_series
 
 _FINE, _COARSE = 1000, 250  # steps in a unit of logarithm: errors of at most 0.05% and 0.2%
 _MOST_FINE_ROWS = 2_000_000
 _GROWTH_STEPS = 100  # times finer again, since growth rates are hundredths and not logarithms
 _SMALLEST = 1e-12  # stands in for zero, which has no logarithm
-_WEEKS_BEFORE_FORECAST = 10
+_WEEKS_BEFORE_BACKTEST = 26
+_WEEKS_BEFORE_FORECAST, _NOWCAST_PERIODS = 10, {1: 42, 7: 12}
 _QUANTILES = {
     "median_lower": 0.025,
     "quartile_lower": 0.25,
@@ -79,6 +81,11 @@ def daily_columns(command: str, rows: Rows) -> dict[str, Column]:
             columns[f"fitted_{count}_se"] = Column(rows.numbers(f"log_fitted_{count}_se"), steps)
         return columns
 
+    if command == "forecast":
+        ends = ("", "_lower", "_upper")
+        return {
+            name: _counts(rows.numbers(name)) for name in ("observed", *(f"median{end}" for end in ends))
+        } | {f"ratio{end}": positive(f"ratio{end}") for end in ends}
     columns = {"observed": _counts(rows.numbers("observed")), "fitted": positive("fitted")}
     if command == "growth":
         return columns | {
@@ -89,13 +96,52 @@ def daily_columns(command: str, rows: Rows) -> dict[str, Column]:
         "median_lower": positive("lower"),
         "median_upper": positive("upper"),
     }
+    if command == "rt":
+        columns["probability_above_one"] = Column(rows.numbers("probability_above_one"), _COARSE)
     if (mostly_prior := rows.numbers("mostly_prior") == 1).any():
         columns["mostly_prior"] = Column(mostly_prior)
     return columns
 
 
 def _counts(values: NDArray[np.float64]) -> Column:
-    return Column(values, 100 if (np.abs(values - np.rint(values)) > 0).any() else 1)
+    if not (np.abs(values - np.rint(values)) > 0).any():
+        return Column(values, 1)
+    return Column(values, 10 ** max(2, 4 - int(np.log10(np.nanmax(np.abs(values))))))
+
+
+def main_table(result: Result) -> pd.DataFrame:
+    """`daily`, or a forecast's weeks: those reported, with their forecasts of a week before, and those to
+    come.
+    """
+    if result.command != "forecast":
+        return result.daily
+    keys, bands = (
+        [*result.run["place_columns"], "date"],
+        {"median": 0.5, "median_lower": 0.025, "median_upper": 0.975},
+    )
+    table, ahead = result.weekly, result.forecast.rename(columns={"week_ending": "date"})
+    shown = result.run["options"]["backtest"] + _WEEKS_BEFORE_BACKTEST
+    table = table[table["date"] > table["date"].max() - pd.Timedelta(weeks=shown)]
+    if "backtest" in result.tables:
+        names = {"week_ending": "date", "lower": "median_lower", "upper": "median_upper"}
+        table = table.merge(
+            result.backtest.query("weeks_ahead == 1").rename(columns=names)[[*keys, *bands]], how="left"
+        )
+    last = result.places["last_week"].to_numpy()[_positions(ahead, result.places[keys[:-1]])]
+    ratios = {
+        name.replace("median", "ratio"): (ahead["value"] / np.where(last > 0, last, np.nan))[
+            ahead["quantile"] == p
+        ].to_numpy()
+        for name, p in bands.items()
+    }
+    return pd.concat([table, ahead.loc[ahead["quantile"] == 0.5, keys].assign(**ratios)], ignore_index=True)
+
+
+def nowcast_series(nowcast: Rows, period_days: int) -> dict[str, Any]:
+    recent = nowcast.day > nowcast.day.max() - _NOWCAST_PERIODS[period_days] * period_days
+    names = {"observed": "reported", "median": "median", "median_lower": "lower", "median_upper": "upper"}
+    columns = {name: _counts(nowcast.numbers(column)[recent]) for name, column in names.items()}
+    return pack_series(nowcast.place[recent], nowcast.day[recent], columns, places=nowcast.places)
 
 
 def forecast_series(forecast: Rows, daily: Rows, report_delay: int, period_days: int) -> dict[str, Any]:

@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 
 from jaxepi.tables.cells.vocabulary import names_fips
-from jaxepi.tables.places.names import fips_column
+from jaxepi.tables.places.names import fips_column, state_codes
 
+_FEWEST_STATES = 10  # Fewer numbers or names could match by chance.
 _NEW_YORK_CITY = ["36005", "36047", "36061", "36081", "36085"]
 _OTHER_CODES = {
     "02997": ["02060", "02164"],  # the New York Times joins these Alaskan boroughs
@@ -33,6 +34,9 @@ def match_shapes(identifiers: pd.DataFrame) -> tuple[dict[str, Any] | None, list
             shapes = [[code for code in codes if code in known[layer]] for codes in wanted]
             if any(shapes):
                 return {"atlas": atlas, "layer": layer}, shapes
+    if len(identifiers) >= _FEWEST_STATES and (named := state_codes(identifiers)):
+        atlas, known = _atlas()
+        return {"atlas": atlas, "layer": "states"}, [[code] * (code in known["states"]) for code in named]
     return None, [[] for _ in range(len(identifiers))]
 
 

@@ -21,6 +21,7 @@ class Panel:
     colours: Sequence[str] = ()
     signed: bool = False  # may be negative, so never on a log scale
     bars: bool = False  # new counts, drawn on the day of their report
+    charted: bool = True
     doubles: bool = False  # a growth rate, so the table adds its doubling time
 
 
@@ -79,6 +80,14 @@ LAYOUTS = {
                 breaks=(0.5, 0.7, 0.85, 1, 1.2, 1.5, 2),
                 colours=BLUE_TO_ORANGE,
             ),
+            Panel(
+                title="Probability of growth",
+                symbol="Chance of growth",
+                estimate="probability_above_one",
+                breaks=(0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975),
+                colours=BLUE_TO_ORANGE,
+                charted=False,
+            ),
             _new_counts("cases"),
         ),
         facts=_RATIO_FACTS,
@@ -98,6 +107,29 @@ LAYOUTS = {
             _new_counts("deaths"),
         ),
         facts=_RATIO_FACTS,
+    ),
+    "forecast": Layout(
+        title="Forecast",
+        introduction="Weekly totals as they are expected to be reported. The map shows each week against the "
+        "last one reported.",
+        panels=(
+            Panel(
+                title="Forecast, as a multiple of the last week",
+                symbol="Ratio",
+                estimate="ratio",
+                reference=1,
+                breaks=(0.5, 0.7, 0.85, 1, 1.2, 1.5, 2),
+                colours=BLUE_TO_ORANGE,
+                charted=False,
+            ),
+            Panel(
+                title="Weekly totals, and each one's forecast of a week before",
+                symbol="Totals",
+                estimate="median",
+                data="observed",
+            ),
+        ),
+        facts=("total", "last_week"),
     ),
     "growth": Layout(
         title="Growth rate from deaths",

@@ -18,7 +18,7 @@ _VENDORED = ("uplot", "topojson-client", "us-atlas")
 
 
 def render(result: Result) -> str:
-    """The HTML of the report on a result of `fit`, `rt`, `mortality` or `growth`."""
+    """The HTML of the report on a result of `fit`, `rt`, `mortality`, `growth` or `forecast`."""
     if not isinstance(result, Result):
         raise InputError(
             f"Give a Result, not {type(result).__name__}. jaxepi.load(folder) opens a saved one."
@@ -43,7 +43,8 @@ def render(result: Result) -> str:
 
 
 def report(result: Result, path: str | os.PathLike[str]) -> Path:
-    """Write the report on a result of `fit`, `rt`, `mortality` or `growth`, and return the file's path.
+    """Write the report on a result of `fit`, `rt`, `mortality`, `growth` or `forecast`, and return the file's
+    path.
 
     `path` ends in .html, or is an existing folder, which gets report.html. An earlier file stays whole
     until the new one is complete.

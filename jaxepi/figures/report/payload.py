@@ -10,7 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxepi.analyses.shared.result import Result
-from jaxepi.figures.report.curves import Rows, daily_columns, day_numbers, forecast_series
+from jaxepi.figures.report.curves import (
+    Rows,
+    daily_columns,
+    day_numbers,
+    forecast_series,
+    main_table,
+    nowcast_series,
+)
 from jaxepi.figures.report.geography import match_shapes
 from jaxepi.figures.report.layouts import ATTENTION, CLEANING, Layout
 from jaxepi.figures.report.packing import Column
@@ -24,14 +31,14 @@ def level_of(result: Result) -> float:
 
 def build_payload(result: Result, layout: Layout) -> dict[str, Any]:
     identifiers = result.places[result.run["place_columns"]]
-    daily = Rows.of(result.daily, identifiers)
+    daily = Rows.of(main_table(result), identifiers)
     columns = daily_columns(result.command, daily)
     estimated = np.isfinite(columns[layout.panels[0].estimate].values) & (daily.place >= 0)
     has_estimate = np.bincount(daily.place[estimated], minlength=daily.places) > 0
     sizes = _sizes(result.places, daily, columns)
     atlas, shapes = match_shapes(identifiers)
-    period_days = result.run["period_days"] or 1
-    report_delay = _report_delay(result.daily)
+    period_days = 7 if result.command == "forecast" else result.run["period_days"] or 1
+    report_delay = _report_delay(daily.table)
     level = level_of(result)
 
     payload = {
@@ -41,7 +48,10 @@ def build_payload(result: Result, layout: Layout) -> dict[str, Any]:
         "first_place": int(np.lexsort((sizes, has_estimate))[-1]),
         "facts": _facts(result.places, layout),
         "daily": daily.pack(columns),
-        **_slider(daily.day[estimated] if estimated.any() else daily.day),
+        **_slider(
+            daily.day[estimated] if estimated.any() else daily.day,
+            daily.day[estimated & (daily.numbers("mostly_prior") != 1)],
+        ),
         "period_days": period_days,
         "report_delay": report_delay,
         "level": f"{100 * level:g}%",
@@ -52,9 +62,16 @@ def build_payload(result: Result, layout: Layout) -> dict[str, Any]:
         "statuses": [str(status) for status in Status],
         "attention": list(ATTENTION.items()),
     }
+    if result.command == "forecast":
+        payload |= {"ahead": True, "day": min(payload["days"], default=None)}
     if len(result.tables.get("forecast", ())):
         forecast = Rows.of(result.forecast, identifiers, "week_ending")
         payload["forecast"] = forecast_series(forecast, daily, report_delay, period_days)
+    if len(result.tables.get("nowcast", ())):
+        period = result.run["period_days"]
+        payload["nowcast"] = nowcast_series(Rows.of(result.nowcast, identifiers), period) | {
+            "period_days": period
+        }
     if len(result.tables.get("groups", ())):
         names = result.groups[["group"]].drop_duplicates()
         groups = Rows.of(result.groups, names)
@@ -85,13 +102,15 @@ def _sizes(places: pd.DataFrame, daily: Rows, columns: dict[str, Column]) -> NDA
     return np.nan_to_num(sizes[:-1])
 
 
-def _slider(days: NDArray[np.int64]) -> dict[str, Any]:
+def _slider(days: NDArray[np.int64], informed: NDArray[np.int64]) -> dict[str, Any]:
     """The slider's days, and where it starts: the last day on which most places have an estimate."""
     if not len(days):
         return {"days": [], "day": None}
     first = days.min()
     places = np.bincount(days - first)
-    start = np.flatnonzero(2 * places >= places.max())[-1]
+    firm = np.bincount(informed[np.isin(informed, days)] - first, minlength=len(places))
+    starts = np.flatnonzero((2 * places >= places.max()) & (2 * firm >= firm.max()))
+    start = starts[-1] if len(starts) else len(places) - 1
     return {"days": (first + np.flatnonzero(places)).tolist(), "day": int(first + start)}
 
 

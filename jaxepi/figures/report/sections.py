@@ -10,6 +10,11 @@ from jaxepi.analyses.shared.result import Result
 from jaxepi.figures.report.payload import level_of, plain_value
 
 _SMALL_TABLES = {
+    "horizons": (
+        "Back-test",
+        "The weighted interval score (WIS) of past forecasts, beside that of a flat baseline. Lower is "
+        "better.",
+    ),
     "regression": ("Regression across places", "How each term goes with the {summary} growth rate per day."),
     "comparisons": ("Groups compared", "Differences between groups in the {summary} growth rate per day."),
 }
@@ -18,8 +23,8 @@ _SMALL_TABLES = {
 def scope(result: Result) -> str:
     """One line on the places, dates and method."""
     parts = [_count(len(result.places), "place")]
-    if len(result.daily):
-        first, last = map(plain_value, (result.daily["date"].min(), result.daily["date"].max()))
+    if len(dates := result.tables["weekly" if result.command == "forecast" else "daily"]["date"]):
+        first, last = map(plain_value, (dates.min(), dates.max()))
         parts.append(f"{first} to {last}")
     if result.run["period_days"] == 7:
         parts.append("weekly counts")
@@ -36,7 +41,9 @@ def attention_link(result: Result) -> str:
 
 
 def chart_help(result: Result) -> str:
-    lines = "posterior medians" if result.command in ("rt", "mortality") else "estimates"
+    lines = {"rt": "posterior medians", "mortality": "posterior medians", "forecast": "median forecasts"}.get(
+        result.command, "estimates"
+    )
     return (
         f"Blue lines are {lines}, with {100 * level_of(result):g}% intervals shaded; orange marks are the "
         "reported counts. Point at a chart to read it, or click to move the date."

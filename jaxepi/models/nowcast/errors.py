@@ -13,6 +13,8 @@ from jaxepi.models.series.products import times
 EARLIER_DAYS = 4 * HALF_LIFE_DAYS
 # The relative error of what is to come, until there are errors to go by, and how many of those it is worth.
 _USUAL_ERROR, _PRIOR_WEIGHT = 0.25, 0.5
+_LEAST_WEEKLY_ERROR = 0.4
+_WILDEST = 4.0  # Times what was due. A past that is rewritten once says little of the next report.
 _ROOM_TO_FALL = 4.0  # Times what is expected to be taken back.
 
 
@@ -40,7 +42,7 @@ def nowcast(triangle: Triangle, borrowed: Floats | float = 0.0) -> Nowcast:
     _, dates, ages = triangle.seen.shape
     last = min(max(EARLIER_DAYS // triangle.period_days, 2), dates)
     found, apart = ladder(triangle, last, borrowed), np.arange(ages)[:, None] - np.arange(ages)
-    week = 1.0 * ((apart >= 0) & (apart * triangle.period_days < 7))
+    week = ((apart >= 0) & (apart * triangle.period_days < 7)).astype(float)
     return Nowcast(
         found.seen_by()[:, -1], *(_to_come(triangle, found, sums) for sums in (np.eye(ages), week))
     )
@@ -63,21 +65,25 @@ def _to_come(triangle: Triangle, found: Ladder, sums: Floats) -> ToCome:
     systematic = _USUAL_ERROR**2 * size
     weight = (np.minimum(size / whole_size, 1) * systematic / (1 + systematic)) ** 2
     # The first nowcasts of a short history had not yet seen the longer delays.
-    learned = (date[:, 0] - triangle.first_report).clip(0)
+    learned = np.cumsum(triangle.telling)[-last:]
     learned = np.minimum(learned / max(min(learned[-1], 3 * ages), 1), 1) ** 4
+    learned *= np.logical_and.accumulate(triangle.telling[::-1][:last])[::-1]
     weight *= (0.5 ** (since * triangle.period_days / HALF_LIFE_DAYS) * learned)[:, None]
-    excess = (weight * ((came - due) ** 2 - size) / size**2).sum(axis=1)
+    error = np.clip(came - due, -(wildest := _WILDEST * (size + np.sqrt(size))), wildest)
+    excess = (weight * (error**2 - size) / size**2).sum(axis=1)
     near = like_ages(ages) / like_ages(ages).sum(axis=0)
     relative = (times(excess, near).clip(0) + _PRIOR_WEIGHT * _USUAL_ERROR**2) / (
         times(weight.sum(axis=1), near) + _PRIOR_WEIGHT
     )
+    if triangle.period_days > 1:  # A dozen errors cannot show that the next will be small.
+        relative = np.maximum(relative, _LEAST_WEEKLY_ERROR**2)
     now = whole_size[:, -1]
     # Delays that keep drifting make the errors lean one way. As far as they do, the next is expected to.
-    lean = times((weight * (came - due) / size).sum(axis=1), near) / (
+    lean = times((weight * error / size).sum(axis=1), near) / (
         times(weight.sum(axis=1), near) + _PRIOR_WEIGHT
     )
     return ToCome(
         whole[:, -1] + now * lean * np.minimum(lean**2 / relative, 1),
         now + relative * now**2,
-        _ROOM_TO_FALL * falling[:, -1],
+        _ROOM_TO_FALL * np.maximum(falling, -whole)[:, -1],
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.arrays import Floats
+from jaxepi.arrays import Flags, Floats
 from jaxepi.models.nowcast.triangle import Triangle, by_report
 from jaxepi.models.series.products import times
 
@@ -22,6 +22,11 @@ _NEARBY_DAYS = 3.0
 _TRUSTED_SHARE = (
     0.25  # Where so little has been seen, a date's own count and its neighbours' weigh about alike.
 )
+_WEEKS, _WILDEST_SHARE = 8, 0.2
+_MIDDLE, _OF_GROUP = (
+    0.1,
+    0.3,
+)  # Of the reports to each side of their median, and of the share. Chosen on US admissions.
 _SMALL = 1e-9
 
 
@@ -43,7 +48,15 @@ class Ladder(NamedTuple):
 
 def ladder(triangle: Triangle, last: int, borrowed: Floats | float = 0.0) -> Ladder:
     """For the `last` dates. `borrowed` counts, from other places, only help to learn the delays."""
-    new, falling = _new_shares(triangle._replace(seen=triangle.seen + borrowed), last)
+    if triangle.period_days == 1:
+        new, falling = _daily_shares(*_news(triangle.seen + borrowed, triangle.telling), last)
+    else:
+        new, falling = _weekly_shares(*_news(triangle.seen + borrowed, triangle.telling), last)
+        if np.any(borrowed):
+            new = (
+                _OF_GROUP * _weekly_shares(*_news(np.asarray(borrowed), triangle.telling), last)[0]
+                + (1 - _OF_GROUP) * new
+            )
     ages, weekdays = np.ogrid[: new.shape[2], : new.shape[3]]
     shares = np.ones(new.shape)
     shares[:, :, :-1] = np.cumprod(
@@ -62,32 +75,51 @@ def like_ages(ages: int) -> Floats:
     return np.exp(-2 * np.log(age[:, None] / age) ** 2)
 
 
-def _remembered(values: Floats, period_days: int, step: int = 1) -> Floats:
-    """Sums along the dates of every `step`th earlier value, the older with less weight."""
+def _remembered(values: Floats, step: int = 1) -> Floats:
+    """Sums along the days of every `step`th earlier value, the older with less weight."""
     sums = values.copy()
     for at in range(step, sums.shape[1]):
-        sums[:, at] += 0.5 ** (step * period_days / HALF_LIFE_DAYS) * sums[:, at - step]
+        sums[:, at] += 0.5 ** (step / HALF_LIFE_DAYS) * sums[:, at - step]
     return sums
 
 
-def _new_shares(triangle: Triangle, last: int) -> tuple[Floats, Floats]:
-    """The share that is new [place, date, age, days to the report modulo 7], and that is taken back."""
-    stood, period = by_report(triangle.seen), triangle.period_days
-    _, dates, ages = stood.shape
-    is_telling = (np.arange(dates) > triangle.first_report)[:, None] & (np.arange(ages) > 0)
-    stood, new = (
-        stood * is_telling,
-        (stood - np.pad(stood[:, :-1, :-1], ((0, 0), (1, 0), (1, 0)))) * is_telling,
-    )
-    base = _remembered(stood, period)[:, -last:] + _SMALL
-    share, falling = (_remembered(each, period)[:, -last:] / base for each in (new, (-new).clip(0)))
-    if period > 1:
-        return share[..., None].clip(-1, 1), falling.clip(0, 1)
+def _news(seen: Floats, telling: Flags) -> tuple[Floats, Floats]:
+    """What is new, and the count with it, [place, date of report, age]. Both are 0 unless telling."""
+    stood, is_telling = by_report(seen), telling[:, None] & (np.arange(seen.shape[2]) > 0)
+    return (stood - np.pad(stood[:, :-1, :-1], ((0, 0), (1, 0), (1, 0)))) * is_telling, stood * is_telling
 
+
+def _weekly_shares(new: Floats, stood: Floats, last: int) -> tuple[Floats, Floats]:
+    """As `_daily_shares`. Reports are few and some rewrite the past, so only the middle ones count."""
+    shares = np.pad(
+        np.where(stood > 0, new / (stood + _SMALL), np.nan).clip(-1, 1),
+        ((0, 0), (_WEEKS - 1, 0), (0, 0)),
+        constant_values=np.nan,
+    )
+    recent = np.sort(np.lib.stride_tricks.sliding_window_view(shares, _WEEKS, axis=1)[:, -last:], axis=3)
+    count, rank = np.isfinite(recent).sum(axis=3, keepdims=True), np.arange(_WEEKS) + 0.5
+    is_middle = np.abs(rank - count / 2) <= np.maximum(_MIDDLE * count, 0.5 * (count > 0))
+    share = np.where(is_middle, recent, 0).sum(axis=3, keepdims=True) / np.maximum(
+        is_middle.sum(axis=3, keepdims=True), 1
+    )
+    # What does not recur may go either way.
+    unseen = (
+        _WILDEST_SHARE / np.maximum(np.arange(new.shape[2]), 1) ** 2
+    )  # One wild report more, which is yet to come.
+    return share, (np.nansum(np.minimum(np.abs(recent - share), _WILDEST_SHARE), axis=3) + unseen) / (
+        count[..., 0] + 1
+    ) / 2
+
+
+def _daily_shares(new: Floats, stood: Floats, last: int) -> tuple[Floats, Floats]:
+    """The share that is new [place, date, age, days to the report modulo 7], and that is taken back."""
+    _, dates, ages = stood.shape
+    base = _remembered(stood)[:, -last:] + _SMALL
+    share, falling = (_remembered(each)[:, -last:] / base for each in (new, (-new).clip(0)))
     week = np.arange(dates - last, dates)[:, None] + (np.arange(7) - 1) % 7 - 6
     by_weekday = [
         np.moveaxis(each[:, week.clip(0)], 2, 3)
-        for each in (new, stood, _remembered(new.clip(0), 1, 7), _remembered(stood, 1, 7))
+        for each in (new, stood, _remembered(new.clip(0), 7), _remembered(stood, 7))
     ]
     came, due = by_weekday[2:]
     due = due * came.sum(axis=3, keepdims=True) / (due.sum(axis=3, keepdims=True) + _SMALL)

@@ -15,7 +15,7 @@ class Triangle(NamedTuple):
 
     seen: Floats
     counted: Flags
-    first_report: int  # Nothing is known of how the counts stood before this date.
+    telling: Flags  # [date]: whether its reports show what one more period brings. A first version does not.
     period_days: int
 
 

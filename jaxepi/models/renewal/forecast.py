@@ -10,19 +10,17 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxepi.arrays import Columns, Floats
+from jaxepi.models.forecast.quantiles import MOST_RECORDS, QUANTILES
 from jaxepi.models.renewal.mended import Mended
 from jaxepi.models.series.estimates import Reports
 from jaxepi.models.series.gaps import fill_missing, next_day, trailing_sum
 from jaxepi.models.series.intervals import lag_matrix
 from jaxepi.models.series.products import times
 
-QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
-
 _SHOCK_HALF_LIFE = 21.0  # days; a change in Rt is not for ever
 _TAIL_DF = 4
 _FLAT_SHARE = 0.25
 _LARGEST_RT = 3.0
-_MOST_RECORDS = 7.0  # no quantile is more than this many record weeks, unless the median is near that too
 _WIDEST_RISE = np.log(8.0)  # of any quantile over the median, apart from counting noise
 
 
@@ -100,7 +98,7 @@ def case_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     # The path is a mean of lumpy reports, whose median is lower by half their log variance.
     lumpiness = (outlook.dispersion / 7 + outlook.irregularity)[:, None]
     median *= np.exp(-(lumpiness + (1 + outlook.clustering[:, None]) / (median + 5)).clip(max=0.5) / 2)
-    ceiling = np.maximum(_MOST_RECORDS * (weekly.max(axis=1, keepdims=True) + 10), 3 * median)
+    ceiling = np.maximum(MOST_RECORDS * (weekly.max(axis=1, keepdims=True) + 10), 3 * median)
     return np.minimum(_count_quantiles(median, variance, chance, outlook), ceiling.round()[..., None])
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.arrays import Floats, Indices, previous_day
+from jaxepi.arrays import Floats, Indices, by_group, previous_day
 from jaxepi.batch import rows_of
 from jaxepi.models.renewal import smooth
 from jaxepi.models.renewal.settings import Settings
@@ -51,12 +51,6 @@ def estimate(settings: Settings, streams: dict[str, Reports], groups: Indices, r
     return found._replace(places=found.places | {"pooled": is_pooled})
 
 
-def _by_group(values: Floats, groups: Indices) -> Floats:
-    sums = np.zeros((groups.max() + 1, values.shape[1]))
-    np.add.at(sums, groups, values)
-    return sums
-
-
 def _summed(stream: Reports, causes: Floats, groups: Indices, clean: bool) -> Reports:
     """A group reports on the days that most of its counts do. Its places' gaps are filled in."""
     cleaned = clean_counts(stream.new, stream.span, clean=clean)
@@ -64,20 +58,20 @@ def _summed(stream: Reports, causes: Floats, groups: Indices, clean: bool) -> Re
     # Past a size, more counts tell no more, so large places weigh less. The scale keeps the noise of
     # counting.
     weight = 1 / (1 + causes.mean(axis=1, keepdims=True) / _AMPLE_COUNT)
-    sums = [_by_group(weight**power * causes.sum(axis=1, keepdims=True), groups) + 1e-9 for power in (1, 2)]
+    sums = [by_group(weight**power * causes.sum(axis=1, keepdims=True), groups) + 1e-9 for power in (1, 2)]
     daily = daily * weight * (sums[0] / sums[1])[groups]
-    total, size = _by_group(daily, groups), daily.sum(axis=1, keepdims=True) + 1e-9
+    total, size = by_group(daily, groups), daily.sum(axis=1, keepdims=True) + 1e-9
     has_begun = np.maximum.accumulate(cleaned.span > 0, axis=1)
-    reports = 2 * _by_group(size * (cleaned.span > 0), groups) > _by_group(size * has_begun, groups)
+    reports = 2 * by_group(size * (cleaned.span > 0), groups) > by_group(size * has_begun, groups)
     before = previous_day(reports, before=True)
     span = np.where(
         before < 0,
-        _by_group(size * cleaned.span, groups) / _by_group(size, groups),
+        by_group(size * cleaned.span, groups) / by_group(size, groups),
         np.arange(daily.shape[1]) - before,
     )
     span = span.round().clip(1).astype(int) * reports
     share, doubt = (
-        None if each is None else _by_group(each * (daily + 1e-9), groups) / _by_group(daily + 1e-9, groups)
+        None if each is None else by_group(each * (daily + 1e-9), groups) / by_group(daily + 1e-9, groups)
         for each in (stream.share, stream.doubt)
     )
     return Reports(

@@ -57,9 +57,16 @@ def interpret(
         if column.changes is not None:
             cell, known, value = standings(column.changes)
             place, day = np.divmod(cell, column.values.shape[1])
+            latest = np.maximum.accumulate(day)[np.searchsorted(known, known, "right") - 1]
             known = known - (grid.first_day + shift - (period - 1))
             history = History(
-                place, day + period - 1, known, value, kinds[stream] == "total", column.changes.are_added
+                place,
+                day + period - 1,
+                known,
+                value,
+                latest + period - 1,
+                kinds[stream] == "total",
+                column.changes.are_added,
             )
             streams[stream] = replace(streams[stream], history=history)
         meaning = "running totals (cumulative)" if kinds[stream] == "total" else "new counts"

@@ -70,7 +70,7 @@ def settled(
     meaning = "adds to the earlier ones" if how == "added" else "replaces the earlier ones"
     other = "replaced" if how == "added" else "added"
     notes.append(
-        f"Reports are dated by '{name}', up to {day_text(known.max())}. Each {meaning}"
+        f"Reports are dated by '{name}', up to {day_text(int(known.max()))}. Each {meaning}"
         f"{f' (--revisions {other} overrules)' * (not settings.revisions)}."
     )
     return replace(
@@ -84,7 +84,7 @@ def _line_list(
     is_blank = known == NO_DAY
     if is_blank.all():
         return part
-    notes.append(f"Reports are dated by '{name}', up to {day_text(known.max())}.")
+    notes.append(f"Reports are dated by '{name}', up to {day_text(int(known.max()))}.")
     if is_blank.any():
         usual = int(np.median((known - part.day)[~is_blank]))
         known = np.where(is_blank, np.minimum(part.day + usual, known.max()), known)
@@ -110,7 +110,7 @@ def _added_or_replaced(part: Reports, name: str, order: Indices, starts: Indices
     kept = min(kept, np.minimum(values[:-1], values[1:])[follows].sum() / max(values[:-1][follows].sum(), 1))
     is_enough = is_telling.sum() >= _ENOUGH_DAYS
     if names_versions(name) or column.hint == "cumulative":
-        if kept > _DWINDLED or not is_enough:
+        if kept > _DWINDLED / 4 or not is_enough:
             return "replaced"
     elif len(starts) == len(order) or (is_enough and kept < _DWINDLED):
         return "added"
@@ -168,8 +168,7 @@ class Versions:
 def joined(first: Changes | None, second: Changes | None) -> Changes | None:
     if first is None or second is None:
         return None
-    cell, known, change, withdrawn = map(np.concatenate, zip(first[:4], second[:4], strict=True))
-    return Changes(cell, known, change, withdrawn, first.are_added)
+    return Changes._make([*map(np.concatenate, zip(first[:4], second[:4], strict=True)), first.are_added])
 
 
 def standings(changes: Changes) -> tuple[Indices, Indices, Floats]:

@@ -16,15 +16,23 @@ from jaxepi.tables.cells.vocabulary import fold
 ONLY_SERIES = "All"
 
 _US_STATES = (
-    "al alabama,ak alaska,az arizona,ar arkansas,ca california,co colorado,ct connecticut,de delaware,"
-    "dc district of columbia,fl florida,ga georgia,hi hawaii,id idaho,il illinois,in indiana,ia iowa,"
-    "ks kansas,ky kentucky,la louisiana,me maine,md maryland,ma massachusetts,mi michigan,mn minnesota,"
-    "ms mississippi,mo missouri,mt montana,ne nebraska,nv nevada,nh new hampshire,nj new jersey,"
-    "nm new mexico,ny new york,nc north carolina,nd north dakota,oh ohio,ok oklahoma,or oregon,"
-    "pa pennsylvania,pr puerto rico,ri rhode island,sc south carolina,sd south dakota,tn tennessee,tx texas,"
-    "ut utah,vt vermont,va virginia,wa washington,wv west virginia,wi wisconsin,wy wyoming"
+    "01 al alabama,02 ak alaska,04 az arizona,05 ar arkansas,06 ca california,08 co colorado,"
+    "09 ct connecticut,10 de delaware,11 dc district of columbia,12 fl florida,13 ga georgia,"
+    "15 hi hawaii,16 id idaho,17 il illinois,18 in indiana,19 ia iowa,20 ks kansas,21 ky kentucky,"
+    "22 la louisiana,23 me maine,24 md maryland,25 ma massachusetts,26 mi michigan,27 mn minnesota,"
+    "28 ms mississippi,29 mo missouri,30 mt montana,31 ne nebraska,32 nv nevada,33 nh new hampshire,"
+    "34 nj new jersey,35 nm new mexico,36 ny new york,37 nc north carolina,38 nd north dakota,"
+    "39 oh ohio,40 ok oklahoma,41 or oregon,42 pa pennsylvania,72 pr puerto rico,44 ri rhode island,"
+    "45 sc south carolina,46 sd south dakota,47 tn tennessee,48 tx texas,49 ut utah,50 vt vermont,"
+    "51 va virginia,53 wa washington,54 wv west virginia,55 wi wisconsin,56 wy wyoming"
 )
-_STATE_NAMES = {entry[:2]: entry[3:] for entry in _US_STATES.split(",")}
+_STATE_NAMES = {entry[3:5]: entry[6:] for entry in _US_STATES.split(",")}
+_HUB_CODES = {
+    name: entry[:2]
+    for entry in _US_STATES.split(",")
+    for name in (str(int(entry[:2])), entry[:2], entry[3:5], entry[6:])
+}
+_HUB_CODES |= dict.fromkeys(("us", "usa", "united states"), "US")
 
 
 def texts(places: pd.DataFrame, column: str) -> list[str]:
@@ -151,3 +159,29 @@ class PlaceFinder:
             if found:
                 return found
         return set()
+
+
+def state_codes(places: pd.DataFrame) -> list[str] | None:
+    """FIPS codes, and "US" for the nation, if a column names a different US state on every row."""
+    for name in places:
+        codes = [_HUB_CODES.get(vocabulary.fold(cell), "") for cell in texts(places, name)]
+        # Georgia is also a country, and Washington a county.
+        if (
+            all(codes)
+            and len(set(codes)) == len(codes)
+            and not vocabulary.words(name) & {"country", "county", "city"}
+        ):
+            return codes
+    return None
+
+
+def location_codes(places: pd.DataFrame) -> list[str]:
+    """As the forecast hubs write them: the states' codes, and otherwise the input's own."""
+    unique = [name for name in places if len(set(texts(places, name)) - {""}) == len(places)]
+    if not unique:
+        raise InputError(
+            "A hub's file needs a column that names every place, such as `location`, and the input has none."
+        )
+    return state_codes(places) or texts(
+        places, min(unique, key=lambda name: (name != "location", not vocabulary.names_codes(name)))
+    )

@@ -118,6 +118,7 @@ function createChart(parent, content, { height, extent, range = verticalRange(co
     const marked = markedDay();
     const shown =
       index ??
+      content.opensAt ??
       (marked === null ? values.findIndex(Number.isFinite) : days.findLastIndex((day) => day <= marked));
     readout.textContent = shown < 0 ? `From ${formatDay(days[0])}` : describe(shown);
   }

@@ -27,7 +27,8 @@ function fittedWeek(series, index, row) {
 function panelContent(view, panel, series, index, since = -Infinity) {
   const weekly = panel.bars && view.period_days > 1;
   const wanted = (row) =>
-    series.day(row) >= since && !(weekly && Number.isNaN(series.value(panel.data, row)));
+    series.day(row) >= since &&
+    !(panel.data && view.period_days > 1 && Number.isNaN(series.value(panel.data, row)));
   const { days: rowDays, rows } = timeline(series, series.rows(index).filter(wanted), view.period_days);
   const days = rowDays.map((day) => day + view.delay(panel));
   const points = rows.map((row) =>
@@ -43,7 +44,7 @@ function panelContent(view, panel, series, index, since = -Infinity) {
     const parts = [];
     if (panel.data) parts.push(Number.isNaN(data[i]) ? "no report" : `${formatCount(data[i])} reported`);
     if (!panel.data) parts.push(formatWithInterval(points[i]));
-    else if (!Number.isNaN(values[i])) parts.push(`fitted ${formatWithInterval(points[i])}`);
+    else if (!Number.isNaN(values[i])) parts.push(`${panel.estimate === "median" ? "forecast" : "fitted"} ${formatWithInterval(points[i])}`);
     if (weak[i]) parts.push("mostly prior");
     return `${formatDay(days[i])}: ${parts.join(", ")}`;
   }
@@ -82,6 +83,7 @@ function forecastContent(view) {
     reference: null,
     fromZero: true,
     wholeBands: true,
+    period: 7,
     bands: [
       [column("median_lower"), column("median_upper")],
       [column("quartile_lower"), column("quartile_upper")],
@@ -90,6 +92,29 @@ function forecastContent(view) {
     values,
     data,
     describe,
+  };
+}
+
+function nowcastContent(view) {
+  const { nowcast } = view;
+  const rows = nowcast?.rows(view.place.index) ?? [];
+  if (!rows.length) return null;
+  const column = (name) => rows.map((row) => nowcast.value(name, row));
+  const [days, data] = [rows.map((row) => nowcast.day(row)), column("observed")];
+  const final = (i) => formatWithInterval(nowcast.point("median", rows[i]), formatCount);
+  return {
+    title: "Nowcast: reported so far, and expected in the end",
+    reference: null,
+    bars: true,
+    fromZero: true,
+    wholeBands: true,
+    period: view.nowcastPeriod,
+    opensAt: rows.length - 1,
+    bands: [[column("median_lower"), column("median_upper")]],
+    days,
+    values: column("median"),
+    data,
+    describe: (i) => `${formatDay(days[i])}: ${formatCount(data[i])} so far, ${final(i)} in the end`,
   };
 }
 
@@ -110,15 +135,12 @@ function createDetail(view) {
     const lastDay = view.daily.day(view.daily.offsets[view.place.index + 1] - 1);
     const since = view.recent ? lastDay - RECENT_DAYS + 1 : -Infinity;
     const contents = view.panels
+      .filter((panel) => panel.charted)
       .map((panel) => panelContent(view, panel, view.daily, view.place.index, since))
       .filter(Boolean);
-    const forecast = forecastContent(view);
-    const height =
-      view.places.length === 1 || contents.length + Boolean(forecast) < 3
-        ? 210
-        : contents.length > 3
-          ? 128
-          : 165;
+    const latest = [nowcastContent(view), forecastContent(view)].filter(Boolean);
+    const count = contents.length + latest.length;
+    const height = view.places.length === 1 || count < 3 ? 210 : count > 3 ? 128 : 165;
     charts = contents.map((content) =>
       createChart(parent, content, {
         height,
@@ -130,10 +152,10 @@ function createDetail(view) {
         onPick: (day) => view.setDay(day),
       }),
     );
-    if (forecast)
-      charts.push(
-        createChart(parent, forecast, { height, extent: extentOf(forecast.days, 7), markedDay: () => null }),
-      );
+    for (const content of latest) {
+      const extent = extentOf(content.days, content.period);
+      charts.push(createChart(parent, content, { height, extent, markedDay: () => null }));
+    }
     if (!charts.length) parent.append(element("p", {}, "There are no curves for this place."));
     byId("prior-help").hidden = !contents.some((content) => content.weak.includes(true));
     byId("chart-help").hidden = byId("chart-options").hidden = !charts.length;

@@ -5,8 +5,8 @@ class View {
   state = "";
   recent = false;
 
-  constructor(payload, daily, forecast) {
-    Object.assign(this, payload, { daily, forecast });
+  constructor(payload, daily, forecast, nowcast) {
+    Object.assign(this, payload, { daily, forecast, nowcast, nowcastPeriod: payload.nowcast?.period_days });
     this.places = payload.places.map((place, index) => ({ ...place, index }));
     this.measures = this.panels.filter((panel) => panel.breaks.length);
     this.measure = this.measures[0];
@@ -110,12 +110,13 @@ function createControls(view) {
 
 async function start() {
   const payload = JSON.parse(byId("payload").textContent);
-  const [daily, forecast, atlas] = await Promise.all([
+  const [daily, forecast, nowcast, atlas] = await Promise.all([
     Series.open(payload.daily, payload.z),
     payload.forecast && Series.open(payload.forecast),
+    payload.nowcast && Series.open(payload.nowcast),
     payload.map && inflate(payload.map.atlas).then((bytes) => JSON.parse(new TextDecoder().decode(bytes))),
   ]);
-  const view = new View(payload, daily, forecast);
+  const view = new View(payload, daily, forecast, nowcast);
   document.body.classList.toggle("single", view.places.length === 1);
   createControls(view);
   if (view.places.length > 1) {

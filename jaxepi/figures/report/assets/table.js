@@ -33,7 +33,7 @@ function tableColumns(view) {
     peaks && number("Peak growth", (place) => peaks[place.index] ?? NaN, formatEstimate),
     view.measure.doubles && number("Days to double", doubling, formatEstimate),
     ...view.panels
-      .filter((panel) => panel.data)
+      .filter((panel) => panel.data && !view.ahead)
       .map((panel) => number(panel.symbol, (place) => view.reported(place, panel), formatCount)),
     {
       heading: "Status",

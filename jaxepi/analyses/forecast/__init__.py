@@ -1,0 +1,1 @@
+"""`jaxepi.forecast`, which makes one `round`, may `backtest` earlier ones, and writes them for a `hub`."""
