@@ -9,6 +9,8 @@ from jaxepi import moved, runtime
 
 if TYPE_CHECKING:
     from jaxepi import abc_smc as abc_smc, laplace as laplace
+    from jaxepi.analyses.compartments.chance import simulator as simulator
+    from jaxepi.analyses.compartments.drift import drift as drift
     from jaxepi.analyses.compartments.scenario import scenario as scenario
     from jaxepi.analyses.county.fit import fit as fit
     from jaxepi.analyses.forecast.forecast import forecast as forecast
@@ -42,6 +44,7 @@ _HOMES = {
     "abc_smc": "abc_smc.",
     "calibrate": "analyses.regional.calibrate",
     "densities": "laplace.densities.",
+    "drift": "analyses.compartments.drift",
     "fit": "analyses.county.fit",
     "forecast": "analyses.forecast.forecast",
     "growth": "analyses.growth.growth",
@@ -49,6 +52,7 @@ _HOMES = {
     "plot": "figures.plot",
     "report": "figures.report",
     "scenario": "analyses.compartments.scenario",
+    "simulator": "analyses.compartments.chance",
     "simulate": "analyses.regional.simulate",
     **dict.fromkeys(("Counts", "read"), "tables"),
     **dict.fromkeys(("Fit", "Model", "StateSpaceModel"), "laplace"),

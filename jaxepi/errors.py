@@ -31,3 +31,7 @@ def check_level(level: float) -> None:
     """The coverage of an interval."""
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level:g}.")
+
+
+class CollapseWarning(UserWarning):
+    """A posterior that rests on too few particles, or on a simulator without chance."""

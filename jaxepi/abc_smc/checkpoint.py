@@ -6,6 +6,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from jaxepi.errors import InputError
 from jaxepi.runtime import replacing
 
 FORMAT_VERSION = 1
+_DAMAGE = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error)
 
 
 def path_for(folder: str | os.PathLike[str], stages: Sequence[Stage], state: Any, options: Options) -> Path:
@@ -43,13 +45,37 @@ def path_in_1_0(
     return path_for(folder, former, state, options)
 
 
-def save(path: Path, records: Sequence[StageRecord]) -> None:
+def kin_of(stages: Sequence[Stage], state: Any, options: Options) -> dict[str, Any]:
+    """What runs that differ only in their limits share, and these limits, each larger for more work."""
+    limits = {
+        "rounds": options.rounds,
+        "max_simulations": options.max_simulations or 2**62,
+        "min_acceptance": -options.min_acceptance,
+    }
+    usual = {name: getattr(Options, name) for name in limits}
+    return {"family": path_for("", stages, state, replace(options, **usual)).stem, "limits": limits}
+
+
+def shorter_run(folder: Path, kin: Any) -> tuple[Path, list[str]] | None:
+    """The longest run of the same problem within these limits, and which of them have been raised since."""
+    found = []
+    for path in sorted(folder.glob("checkpoint-*.npz")):
+        with suppress(*_DAMAGE), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            header = json.loads(stored["header"].tobytes())
+            theirs, ours = header["kin"]["limits"], kin["limits"]
+            if header["kin"]["family"] == kin["family"] and all(theirs[name] <= ours[name] for name in ours):
+                raised = [name for name in ours if theirs[name] < ours[name]]
+                found.append((sum(stage["simulations"] for stage in header["stages"]), path, raised))
+    return max(found)[1:] if found else None
+
+
+def save(path: Path, records: Sequence[StageRecord], kin: Any = None) -> None:
     arrays: dict[str, Any] = {}
     stages = []
     for index, record in enumerate(records):
         arrays |= {f"{name}_{index}": column for name, column in record.particles._asdict().items()}
         stages.append(vars(record) | {"particles": None, "rounds": [vars(done) for done in record.rounds]})
-    header = json.dumps({"format_version": FORMAT_VERSION, "stages": stages}).encode()
+    header = json.dumps({"format_version": FORMAT_VERSION, "stages": stages, "kin": kin}).encode()
     try:
         with replacing(path) as draft:
             np.savez(draft, header=np.frombuffer(header, np.uint8), **arrays)
@@ -65,7 +91,7 @@ def load(path: Path) -> list[StageRecord]:
             header = json.loads(stored["header"].tobytes())
             if (version := header["format_version"]) == FORMAT_VERSION:
                 return [_record(stored, index, stage) for index, stage in enumerate(header["stages"])]
-    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
+    except _DAMAGE:
         raise InputError(f"The checkpoint {path} is damaged. Delete it to start again.") from None
     raise InputError(
         f"The checkpoint {path} has format {version}, and this jaxepi reads format {FORMAT_VERSION}. "

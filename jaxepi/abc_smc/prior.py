@@ -10,13 +10,36 @@ from jaxepi.arrays import split
 from jaxepi.errors import InputError
 
 
+class _Sampled:
+    """One of SciPy's newer distributions, such as `stats.Normal()`, as a frozen one."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._distribution, self.support = distribution, distribution.support
+        if not hasattr(distribution, "pmf") or not np.any(distribution.pmf(distribution.median())):
+            self.logpdf = distribution.logpdf
+
+    def rvs(self, size: Any, random_state: np.random.Generator) -> Any:
+        return self._distribution.icdf(
+            random_state.random(np.shape(self._distribution.median()) if size is None else size)
+        )
+
+
 class Prior:
     """Independent priors by name. Each has `rvs` and `logpdf`, as SciPy's frozen distributions do."""
 
     def __init__(self, priors: Mapping[str, Any]) -> None:
         if not priors:
             raise InputError("There is nothing to fit: give a prior for at least one parameter.")
+        priors = {
+            name: _Sampled(prior) if hasattr(prior, "sample") and hasattr(prior, "iccdf") else prior
+            for name, prior in priors.items()
+        }
         for name, prior in priors.items():
+            if "dirichlet" in type(prior).__name__:
+                raise InputError(
+                    f"The prior of '{name}' is a Dirichlet, whose shares cannot move one at a time. Give "
+                    f"gamma priors, and divide by their sum in the simulator."
+                )
             if not (hasattr(prior, "rvs") and hasattr(prior, "logpdf")):
                 raise InputError(
                     f"The prior of '{name}' must be continuous, with `rvs` and `logpdf` methods, "

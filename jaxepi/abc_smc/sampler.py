@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
@@ -20,8 +21,9 @@ from jaxepi.abc_smc.prior import Prior
 from jaxepi.abc_smc.rounds import StageRun
 from jaxepi.abc_smc.stage import BatchFunction, Distance, Stage, mean_squared, repeat
 from jaxepi.batch import workers
-from jaxepi.errors import InputError, unknown_name
+from jaxepi.errors import CollapseWarning, InputError, unknown_name
 
+_COLLAPSED_SHARE = 0.05
 _ROUNDING = 1e-10  # The most by which another processor changes a distance, relatively.
 
 
@@ -62,14 +64,20 @@ def fit_stages(
     if checkpoint is not None:
         path = checkpoints.path_for(checkpoint, stages, state, settings)
         source = path if path.exists() else checkpoints.path_in_1_0(checkpoint, stages, state, settings)
-    records = [] if source is None else _reopened(checkpoints.load(source), len(stages), settings)
+    records = (
+        [] if source is None else _reopened(checkpoints.load(source), len(stages), settings, ["max_seconds"])
+    )
+    unproven = len(records) if source != path else 0  # Stages that must still show whose they are.
+    kin = None if path is None else checkpoints.kin_of(stages, state, settings)
+    if path is not None and not records and (shorter := checkpoints.shorter_run(path.parent, kin)):
+        source, raised = shorter
+        records = _reopened(checkpoints.load(source), len(stages), settings, ["max_seconds", *raised])
     if records:
         say(f"Resuming from {source}, after stage {len(records)}, round {len(records[-1].rounds)}")
-    unproven = len(records) if source != path else 0  # Stages that must still show whose they are.
 
     def keep(record: StageRecord) -> None:
         if path is not None:
-            checkpoints.save(path, records)
+            checkpoints.save(path, records, kin)
         say(
             f"Stage {record.rounds[-1].stage} stopped by {record.stopped}"
             if record.stopped
@@ -102,7 +110,15 @@ def fit_stages(
                 keep(record)
             if left > 1:
                 states, weights = _advanced(run, record.particles), record.particles.weights
-    return trace_back(stages, records)
+    posterior = trace_back(stages, records)
+    if posterior.ess < _COLLAPSED_SHARE * settings.particles:
+        message = (
+            f"The sample has collapsed: its {settings.particles:,} particles are worth {posterior.ess:.1f}, "
+            f"so its intervals are too narrow. The data may lie far outside the priors: widen them, or use "
+            f"method='moves'."
+        )
+        warnings.warn(message, CollapseWarning, stacklevel=2)
+    return posterior
 
 
 def _checked(stages: Sequence[Stage], options: dict[str, Any]) -> Options:
@@ -130,10 +146,19 @@ def _checked(stages: Sequence[Stage], options: dict[str, Any]) -> Options:
     return settings
 
 
-def _reopened(records: list[StageRecord], stages: int, options: Options) -> list[StageRecord]:
-    """A run that ended for lack of time goes on from the first stage that was cut short."""
-    late = [index for index, record in enumerate(records) if record.stopped == "max_seconds"]
-    if not late or len(records) < stages or not records[-1].stopped:
+def _reopened(
+    records: list[StageRecord], stages: int, options: Options, raised: list[str]
+) -> list[StageRecord]:
+    """A run goes on from the first stage that was cut short by a limit that is now `raised`, as time always
+    is.
+    """
+    is_whole = len(records) == stages and records[-1].stopped
+    late = [
+        index
+        for index, record in enumerate(records)
+        if record.stopped in raised and (is_whole or record.stopped != "max_seconds")
+    ]
+    if not late:
         return records
     particles, rounds = records[late[0]].particles, records[late[0]].rounds
     if rounds[0].simulations < options._first_round:

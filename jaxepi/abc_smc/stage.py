@@ -1,6 +1,7 @@
 """What the sampler asks of a model: distances for a batch of parameters."""
 
 import hashlib
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxepi.abc_smc.prior import Prior
 from jaxepi.compiler import Program, fingerprint_with_text
-from jaxepi.errors import InputError, check_choice, unknown_name
+from jaxepi.errors import CollapseWarning, InputError, check_choice, unknown_name
 
 BatchFunction = Callable[[np.ndarray, dict[str, np.ndarray], Any], Any]
 Distance = Callable[[jax.Array, jax.Array], jax.Array]
@@ -74,7 +75,19 @@ class Stage:
 
         prior, function = Prior(priors), jax.vmap(one_run)
         example = (np.zeros((batch, 2), np.uint32), prior.named(np.zeros((batch, prior.size))))
-        traced = jax.jit(function).trace(*example, repeat(state, batch))
+        try:
+            traced = jax.jit(function).trace(*example, repeat(state, batch))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise InputError(
+                "The simulator gives its parameters to NumPy or branches on them. Write it with jax.numpy "
+                "and jax.random, or wrap it in a Stage of your own."
+            ) from error
+        if not _reads_first_argument(traced.jaxpr.jaxpr):
+            message = (
+                "The simulator ignores its key, so it has no chance in it and the posterior will shrink to a "
+                "point. Draw with jax.random: NumPy's random numbers are drawn only once."
+            )
+            warnings.warn(message, CollapseWarning, stacklevel=3)
         lowered = traced.lower()
         identity = fingerprint_with_text(traced.jaxpr, lowered)
         runs = _Runs(function, identity, batch)
@@ -87,6 +100,14 @@ class Stage:
             batch=batch,
             _identity_in_1_0=hashlib.sha256(f"{lowered.as_text()}{lowered.out_tree}".encode()).hexdigest(),
         )
+
+
+def _reads_first_argument(jaxpr: Any) -> bool:
+    reached = {id(jaxpr.invars[0])}
+    for equation in jaxpr.eqns:
+        if any(id(variable) in reached for variable in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return any(id(variable) in reached for variable in jaxpr.outvars)
 
 
 def repeat(state: Any, count: int) -> Any:

@@ -27,11 +27,11 @@ COMMANDS = {
     "growth": growth.GROWTH,
     "forecast": forecast.FORECAST,
     "scenario": compartments.SCENARIO,
+    "drift": compartments.DRIFT,
     "simulate": regional.SIMULATE,
     "calibrate": regional.CALIBRATE,
     "read": read.READ,
 }
-_WITH_REPORT = ("fit", "rt", "mortality", "growth", "forecast")
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
@@ -75,7 +75,7 @@ def _add_output_arguments(parser: argparse.ArgumentParser, command: str) -> None
         help=f"folder for the results (default: {folder or 'write nothing'})",
     )
     group.add_argument("--format", choices=("csv", "parquet"), default="csv", help="of tables (default: csv)")
-    if command in _WITH_REPORT:
+    if command != "read":
         group.add_argument("--no-report", action="store_true", help="do not write report.html")
 
 
@@ -139,7 +139,7 @@ def _run(args: argparse.Namespace) -> None:
     written = []
     if args.out is not None:
         attachments = {}
-        if args.command in _WITH_REPORT and not args.no_report:
+        if args.command != "read" and not args.no_report:
             attachments["report.html"] = import_module("jaxepi.figures.report").render(result)
         written = result.save(args.out, format=args.format, attachments=attachments)
     for line in (*result.run["notes"], status_line(result), *result.run["headlines"]):

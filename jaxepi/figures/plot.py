@@ -13,6 +13,7 @@ from jaxepi.figures.style import GREY, escape
 
 _PLOTS_OF_COMMAND = {
     "calibrate": "regional.CALIBRATE",
+    "drift": "compartments.DRIFT",
     "fit": "county.PLOTS",
     "forecast": "forecast.PLOTS",
     "growth": "growth.PLOTS",

@@ -32,6 +32,7 @@ TITLES = {
     "incidence": "New cases a day",
     "positives": "Positive tests a day",
     "admissions": "Admissions a day",
+    "deaths": "Deaths a day",
     "beds": "Hospital beds in use",
     "ward": "Ward beds in use",
     "icu": "Intensive-care beds in use",

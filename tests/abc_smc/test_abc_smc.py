@@ -250,3 +250,29 @@ def test_a_checkpoint_of_1_0_resumes_only_if_its_particles_repeat(observed, tmp_
         fit_stages([counted], checkpoint=tmp_path, **options).rounds == fit_stages([stage], **options).rounds
     )
     assert (sum(calls) == 100) == (observed == -2.0)
+
+
+def around_m(key, params):
+    return params["m"] + 0.5 * jax.random.normal(key)
+
+
+def test_a_collapsed_sample_and_an_unused_key_are_warned_of():
+    with pytest.warns(UserWarning, match="has collapsed"):
+        abc_smc.fit(around_m, {"m": stats.norm(0, 1)}, 10.0, particles=300)
+    with pytest.warns(UserWarning, match="ignores its key"):
+        abc_smc.fit(
+            lambda key, p: p["m"] + np.random.default_rng(0).normal(), {"m": stats.norm(0, 1)}, 1.0, rounds=1
+        )
+    with pytest.raises(InputError, match="jax.random"):
+        abc_smc.fit(lambda key, p: np.random.default_rng(0).poisson(p["m"]), {"m": stats.uniform(0, 9)}, 1.0)
+
+
+def test_more_rounds_go_on_from_the_checkpoint_of_fewer(tmp_path, capsys):
+    def fit(**options):
+        return abc_smc.fit(around_m, {"m": stats.Normal(mu=0, sigma=1)}, 1.0, particles=100, **options)
+
+    fit(rounds=3, checkpoint=tmp_path)
+    longer = fit(rounds=6, checkpoint=tmp_path, progress=True)
+    assert "after stage 1, round 3" in capsys.readouterr().err
+    assert (longer.params["m"] == fit(rounds=6).params["m"]).all()
+    assert len(fit(rounds=2, checkpoint=tmp_path).rounds) == 2

@@ -1,5 +1,7 @@
 """Chosen parameters fitted to counts by maximum likelihood."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxepi.analyses.compartments.observations import ENTRIES, Observations, observations
-from jaxepi.analyses.compartments.scenarios import Scenario, as_batch, check
+from jaxepi.analyses.compartments.observations import Observations
+from jaxepi.analyses.compartments.scenarios import Scenario, as_batch, by_entry, check
+from jaxepi.analyses.compartments.uncertainty import sobol_points
 from jaxepi.compiler import Program
-from jaxepi.entries import as_table
 from jaxepi.errors import InputError, check_choice
 from jaxepi.laplace import Fit, Model
 from jaxepi.models.compartments.batches import differentiated
@@ -20,7 +22,6 @@ from jaxepi.models.compartments.model import CompartmentModel
 from jaxepi.models.compartments.schedule import TIMING
 from jaxepi.models.compartments.solver.fixed_steps import steps_a_day_for
 from jaxepi.status import Status
-from jaxepi.tables import Counts
 
 _FAMILIES = ("negative_binomial", "poisson")
 _SIZE_LIMITS = (1e-2, 1e6)
@@ -31,7 +32,7 @@ class Fitted(NamedTuple):
     scenario: Scenario
     tables: dict[str, pd.DataFrame]
     notes: list[str]
-    counts: Counts | None
+    draw: Callable[[int, int], dict[str, Any]] | None  # So many draws of the estimates, from a seed.
 
 
 class _Scale(NamedTuple):
@@ -48,19 +49,22 @@ class _Scale(NamedTuple):
         return xp.exp(free) if self.unit is None else free * self.unit
 
 
-def fit_counts(model: CompartmentModel, scenario: Scenario, entry: Any, level: float) -> Fitted:
-    stated = as_table("fit", entry, (*ENTRIES, "estimate", "family"))
+def fit_counts(
+    model: CompartmentModel, scenario: Scenario, stated: dict[str, Any], seen: Observations, level: float
+) -> Fitted:
     names, family = stated.get("estimate"), stated.get("family", _FAMILIES[0])
     if not names or not isinstance(names, str | list | tuple):
         raise InputError('A fit needs the parameters to estimate, as in estimate = ["t2", "H0"].')
     check_choice("family", family, _FAMILIES)
     check(model, scenario)
-    seen = observations(model, stated)
     known = seen.counts.population if seen.counts else None
     if known is not None and known[0] > 0 and scenario["population"] == model.defaults["population"]:
         scenario = scenario | {"population": float(known[0])}
     days = max(1, *(int(series.day.max()) for series in seen.series.values()))
-    scales = {name: _scale(model, scenario, name) for name in ([names] if isinstance(names, str) else names)}
+    scales = {
+        name: _scale(model, scenario, name)
+        for name in by_entry(model, dict.fromkeys([names] if isinstance(names, str) else names, 0))
+    }
     sizes = {name: f"{name} size" for name in seen.series if family == "negative_binomial"}
     every = scales | dict.fromkeys(sizes.values(), _Scale(*_SIZE_LIMITS))
     if sum(len(series.day) for series in seen.series.values()) <= len(every):
@@ -99,9 +103,25 @@ def fit_counts(model: CompartmentModel, scenario: Scenario, entry: Any, level: f
     notes = [*seen.notes, f"Fit to {subject}: {fit.status}. {fit.message}".strip()]
     if fit.status == Status.FAILED:
         notes.append("The scenarios use the values at which the fit stopped. Do not rely on them.")
-    return Fitted(
-        found, {"estimates": _estimate_table(fit, every, level), "fitted": fitted}, notes, seen.counts
+    tables = {"estimates": _estimate_table(fit, every, level), "fitted": fitted}
+    return Fitted(found, tables, notes, None if fit.status == Status.FAILED else partial(_draws, fit, scales))
+
+
+def _draws(fit: Fit, scales: dict[str, _Scale], count: int, seed: int) -> dict[str, Any]:
+    """Normal on the optimiser's scale, with the estimates' correlations. One that is held at a limit stays
+    there.
+    """
+    rows = [fit.free.index(name) for name in scales]
+    values, vectors = np.linalg.eigh(np.nan_to_num(np.asarray(fit.covariance)[np.ix_(rows, rows)]))
+    noise = stats.norm.ppf(sobol_points(len(scales), count, seed + 1))
+    free = (
+        np.array([fit.params[name] for name in scales])[:, None] + vectors * np.sqrt(values.clip(0)) @ noise
     )
+    with np.errstate(over="ignore"):
+        return {
+            name: np.clip(scale.outward(row), scale.low, scale.high)
+            for (name, scale), row in zip(scales.items(), free, strict=True)
+        }
 
 
 def _scale(model: CompartmentModel, scenario: Scenario, name: str) -> _Scale:

@@ -1,20 +1,22 @@
 """Inverse questions: the smallest change in one value that brings an outcome to a target."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.analyses.compartments.scenarios import Scenario, as_batch, check_varied
+from jaxepi.analyses.compartments.scenarios import Scenario, as_batch, as_day, check_varied
 from jaxepi.entries import as_flag, as_number, as_table
 from jaxepi.errors import InputError, check_choice
-from jaxepi.models.compartments.batches import Request, differentiated, solve_batch
+from jaxepi.models.compartments.batches import Request, differentiated, is_large, solve_batch
 from jaxepi.models.compartments.checks import limits_of
 from jaxepi.models.compartments.inverse import close_in
 
 _ENTRIES = ("change", "outcome", "at_most", "at_least", "towards", "weekly", "start", "end")
-_SCAN_POINTS = 64
+_SCAN_POINTS, _HALVINGS = 64, 14
 # An answer aims this far inside its target, relatively, so that it meets the target and does not just miss.
 MARGIN = 1e-8
 
@@ -43,7 +45,7 @@ class Answer(NamedTuple):
     scenario: Scenario  # the answer, or else the setting that comes closest
 
 
-def read_question(request: Request, scenario: Scenario, entry: Any) -> Question:
+def read_question(request: Request, scenario: Scenario, entry: Any, origin: date | None) -> Question:
     model, stated = request.model, as_table("least", entry, _ENTRIES)
     change = str(stated.get("change", "delta"))
     outcome = str(stated.get("outcome", model.peak_outcome))
@@ -67,9 +69,59 @@ def read_question(request: Request, scenario: Scenario, entry: Any) -> Question:
         raise InputError("A weekly plan cannot aim at peak_day, which jumps from one wave to another.")
     if (weekly or "start" in stated or "end" in stated) and change not in model.changeable:
         raise InputError(f"{change} cannot change over time. These can: {', '.join(model.changeable)}.")
-    start = as_number("least.start", stated.get("start", 0), 0, request.days - 1)
-    end = min(as_number("least.end", stated.get("end", request.days), start + 1, finite=False), request.days)
+    start = as_number(
+        "least.start", as_day("least.start", stated.get("start", 0), origin), 0, request.days - 1
+    )
+    end = min(
+        as_number(
+            "least.end", as_day("least.end", stated.get("end", request.days), origin), start + 1, finite=False
+        ),
+        request.days,
+    )
     return Question(change, outcome, target, -1 if "at_least" in stated else 1, towards, weekly, start, end)
+
+
+def _gaps(request: Request, scenario: Scenario, question: Question, varied: Mapping[str, Any]) -> Any:
+    """By how much each point misses the target."""
+    outcomes = solve_batch(
+        replace(request, derivatives=False, daily=False, few=request.few and not is_large(request.model)),
+        as_batch(scenario, varied),
+    ).outcomes
+    return question.sign * (outcomes[request.model.outcome_names.index(question.outcome)] - question.target)
+
+
+def under_uncertainty(
+    request: Request,
+    question: Question,
+    present: float,
+    found: Answer,
+    draws: Mapping[str, Any],
+    level: float,
+) -> dict[str, float]:
+    """The chance that the answer meets its target, and the interval of the value that would. NaN is out of
+    reach.
+    """
+    name = f"least.{question.change}" if f"least.{question.change}" in found.scenario else question.change
+    draws = {key: values for key, values in draws.items() if key != name}
+    chance = float(np.mean(_gaps(request, found.scenario, question, draws) <= 0))
+    if question.weekly or found.value == present or not draws:
+        return {"chance": chance, "lower": np.nan, "upper": np.nan}
+    count, end = (
+        len(next(iter(draws.values()))),
+        max(question.towards, key=lambda end: (end - present) * (found.value - present)),
+    )
+    short, enough = np.zeros(count), np.ones(count)  # As shares of the way from the present value to the end.
+    for _ in range(_HALVINGS):
+        middle = (short + enough) / 2
+        is_met = (
+            _gaps(request, found.scenario, question, {**draws, name: present + middle * (end - present)}) <= 0
+        )
+        short, enough = np.where(is_met, short, middle), np.where(is_met, middle, enough)
+    shares = np.quantile(enough, [(1 - level) / 2, (1 + level) / 2], method="nearest")
+    lower, upper = np.where(shares < 1, present + shares * (end - present), np.nan)[
+        :: 1 if end > present else -1
+    ]
+    return {"chance": chance, "lower": lower, "upper": upper}
 
 
 def answer(request: Request, scenario: Scenario, question: Question) -> Answer:
@@ -94,7 +146,7 @@ def answer(request: Request, scenario: Scenario, question: Question) -> Answer:
         )
 
     scans = np.linspace(present, question.towards, _SCAN_POINTS + 1, axis=1)
-    gaps = shortfall(scans.ravel())[0].reshape(scans.shape)
+    gaps = _gaps(request, scenario, question, {name: scans.ravel()}).reshape(scans.shape)
     if gaps[0, 0] <= 0:
         return verdict(True, present, gaps[0, 0], f"No change is needed for {question.goal}.")
     found = []

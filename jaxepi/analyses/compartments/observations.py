@@ -13,7 +13,7 @@ from jaxepi.models.compartments.model import CompartmentModel
 from jaxepi.models.series.cleaning import clean_counts
 from jaxepi.tables import Counts, read, read_table
 
-ENTRIES = ("data", "place", "through", "read", "clean", "series", "columns", "start")
+ENTRIES = ("data", "place", "through", "read", "clean", "series", "columns", "start", "estimate", "family")
 _MOST_DAYS = 3660
 
 
@@ -98,7 +98,7 @@ def _from_columns(model: CompartmentModel, stated: dict[str, Any]) -> Observatio
         day = day + (table["date"].min() - start).days
     series = {}
     for name, column in as_table(
-        "fit.columns", stated["columns"], [*model.observed, *model.compartments]
+        "fit.columns", stated["columns"], [*model.observed, *model.kinds, *model.compartments]
     ).items():
         count = _numbers(table, str(column).lower())
         if (count < 0).any():

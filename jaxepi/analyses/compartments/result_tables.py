@@ -52,14 +52,38 @@ def sensitivity_table(
 
 def daily_series(model: CompartmentModel, solved: Solutions) -> dict[str, Any]:
     """Each is [day, scenario]."""
-    *states, rt = solved.daily
+    states, rt = solved.daily[:-1], solved.daily[-1]
     load = PER_MILLION * equations.total(model, states, model.peak)
-    return dict(zip(model.compartments, states, strict=True)) | {model.load_name: load, "rt": rt}
+    return {kind: equations.total(model, states, [kind]) for kind in model.kinds} | {
+        model.load_name: load,
+        "rt": rt,
+    }
 
 
 def daily_table(request: Request, solved: Solutions) -> pd.DataFrame:
     series = {name: values[:, 0] for name, values in daily_series(request.model, solved).items()}
     return pd.DataFrame({"day": np.arange(request.days + 1), **series})
+
+
+def group_tables(model: CompartmentModel, values: Batch, solved: Solutions) -> dict[str, pd.DataFrame]:
+    """Of one scenario, in shares of each group's own people. A group's peak is that of its whole days."""
+    states, sizes = solved.daily[:-1, :, 0], equations.group_shares(model, 1)
+    kinds = {name: shares / sizes for name, shares in equations.by_kind(model, states).items()}
+    load, days = PER_MILLION * sum(kinds[name] for name in model.peak), np.arange(states.shape[1])
+    start = equations.by_name(model, np.array([values[name][0] for name in model.defaults]))
+    found = [
+        *equations.final_outcomes(model, states[:, -1], start, by_group=True),
+        load.max(axis=1),
+        load.argmax(axis=1),
+    ]
+    outcomes = {
+        "group": model.groups,
+        "population": start["population"] * sizes[:, 0],
+        **dict(zip(model.outcome_names, found, strict=True)),
+    }
+    daily = {"group": np.repeat(model.groups, len(days)), "day": np.tile(days, len(sizes))}
+    daily |= {name: shares.ravel() for name, shares in (kinds | {model.load_name: load}).items()}
+    return {"outcomes_by_group": pd.DataFrame(outcomes), "daily_by_group": pd.DataFrame(daily)}
 
 
 def stacked(by_scenario: Mapping[str, Mapping[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:

@@ -29,6 +29,12 @@ _DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
 _MOST_DAILY_VALUES = 1024 * 1024
 
 
+def sobol_points(dimensions: int, draws: int, seed: int) -> Any:
+    sampler = stats.qmc.Sobol(dimensions, seed=np.random.default_rng(seed))
+    # The middle of each cell of the generator's lattice, so that no point is exactly 0.
+    return sampler.random_base2((draws - 1).bit_length())[:draws].T + 0.5 / sampler.maxn
+
+
 def draw_pairs(
     model: CompartmentModel, scenarios: Mapping[str, Scenario], uncertain: Any, draws: int, seed: int
 ) -> dict[str, Any]:
@@ -38,9 +44,7 @@ def draw_pairs(
         raise InputError(
             f"{draws:,} draws of {len(stated)} parameters need over {MOST_POINTS:,} runs. Lower draws."
         )
-    sampler = stats.qmc.Sobol(2 * len(stated), seed=np.random.default_rng(seed))
-    # The middle of each cell of the generator's lattice, so that no point is exactly 0.
-    points = sampler.random_base2((draws - 1).bit_length())[:draws].T + 0.5 / sampler.maxn
+    points = sobol_points(2 * len(stated), draws, seed)
     pairs = {}
     for (name, entry), shares in zip(stated.items(), points.reshape(len(stated), 2, draws), strict=True):
         distribution = _distribution(name, entry)
@@ -79,18 +83,25 @@ def carry_through(
     request: Request,
     scenario: Scenario,
     pairs: Mapping[str, Any],
+    fitted: Mapping[str, Any],
     level: float,
     solve: Callable[..., Solutions],
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """Tables and notes. The runs are sample A, sample B, and A with each parameter in turn from B."""
-    names, draws = list(pairs), len(next(iter(pairs.values()))[0])
-    first = {name: a for name, (a, _) in pairs.items()}
+    """Tables and notes. The runs are sample A, sample B, and A with each parameter in turn from B.
+
+    The `fitted` pairs go together, so they count as one parameter. With nothing else, sample A is all.
+    """
+    sources = {name: name for name in pairs} | {name: "the fit" for name in fitted if name not in pairs}
+    names, pairs = list(dict.fromkeys(sources.values())) if pairs else [], {**fitted, **pairs}
+    first, draws = {name: a for name, (a, _) in pairs.items()}, len(next(iter(pairs.values()))[0])
     varied = {
-        name: np.concatenate([a, b, *(b if o == name else a for o in names)])
+        name: np.concatenate([a, b, *(b if other == sources[name] else a for other in names)]) if names else a
         for name, (a, b) in pairs.items()
     }
-    solved = solve(request, as_batch(scenario, varied))
-    runs = solved.outcomes.reshape(-1, len(names) + 2, draws)
+    # One program serves both, if the days of all runs fit in memory.
+    is_small = not names and draws * (request.days + 1) <= _MOST_DAILY_VALUES
+    solved = solve(replace(request, daily=is_small), as_batch(scenario, varied))
+    runs = solved.outcomes.reshape(len(solved.outcomes), -1, draws)
     failed = (solved.messages != "").reshape(-1, draws).any(axis=0)
     table = outcome_table(request, as_batch(scenario, varied), solved, varied)[:draws]
     notes = []
@@ -98,30 +109,31 @@ def carry_through(
         reason = next(filter(None, solved.messages))
         if failed.mean() > 0.5:
             raise InputError(f"Most draws cannot be run: {reason} Narrow the distributions.")
-        notes.append(
-            f"{failed.sum():,} of {draws:,} draws are left out of the Sobol indices, as in: {reason}"
-        )
+        notes.append(f"{failed.sum():,} of {draws:,} draws are left out, as in: {reason}")
     if at_edge := table["peak_at_edge"].sum():
         notes.append(f"In {at_edge:,} of {draws:,} draws the peak falls on the first or last day.")
 
-    outcomes, sample = request.model.outcome_names, runs[:, 0]
+    outcomes, sample = request.model.outcome_names, np.vstack([runs[:, 0], solved.reproduction[:, :draws]])
     spread = {
         "mean": np.nanmean(sample, axis=1),
         "sd": np.nanstd(sample, axis=1, ddof=1),
         **_interval(sample, level),
     }
     shown = {name: values[: _MOST_DAILY_VALUES // (request.days + 1)] for name, values in first.items()}
-    series = daily_series(request.model, solve(replace(request, daily=True), as_batch(scenario, shown)))
+    series = daily_series(
+        request.model, solved if is_small else solve(replace(request, daily=True), as_batch(scenario, shown))
+    )
     days = np.arange(request.days + 1)
     bands = [
         pd.DataFrame({"series": name, "day": days, **_interval(paths, level)})
         for name, paths in series.items()
     ]
-    indices = [
-        pd.DataFrame({"outcome": outcome, "parameter": names, **sobol_indices(values[:, ~failed])})
-        for outcome, values in zip(outcomes, runs, strict=True)
-    ]
-    tables = {"intervals": pd.DataFrame({"outcome": outcomes, **spread}), "sobol": pd.concat(indices)}
+    tables = {"intervals": pd.DataFrame({"outcome": [*outcomes, "r0", "r_control"], **spread})}
+    if names:
+        tables["sobol"] = pd.concat(
+            pd.DataFrame({"outcome": outcome, "parameter": names, **sobol_indices(values[:, ~failed])})
+            for outcome, values in zip(outcomes, runs, strict=True)
+        )
     return tables | {"bands": pd.concat(bands), "draws": table}, notes
 
 

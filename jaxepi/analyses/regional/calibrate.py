@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from itertools import pairwise
 from time import monotonic
 from typing import Any
@@ -13,11 +14,13 @@ from jaxepi import abc_smc
 from jaxepi.analyses.regional import posterior_tables
 from jaxepi.analyses.regional.runs import Stretch, check_memory, daily_counts
 from jaxepi.analyses.regional.stages import ABC_KEYS, SAMPLER_KEYS, make_stages
-from jaxepi.analyses.regional.study import OBSERVABLE, Study, read_study
+from jaxepi.analyses.regional.study import Study, read_study
 from jaxepi.analyses.regional.summaries import Rows, regional_result, summarise
 from jaxepi.analyses.shared.result import Result
 from jaxepi.batch import Pool, workers
 from jaxepi.entries import as_number, as_whole
+from jaxepi.errors import CollapseWarning
+from jaxepi.models.regional.noise import as_reported, noise_of
 
 MOST_FORECAST_DAYS = 366
 
@@ -62,9 +65,11 @@ def calibrate(
     stages, first_days = make_stages(study, abc)
 
     deadline = monotonic() + (math.inf if settings.max_seconds is None else settings.max_seconds)
-    posterior = abc_smc.fit_stages(
-        stages, checkpoint=checkpoint, scheduler=scheduler, progress=progress, **vars(settings)
-    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CollapseWarning)  # The notes say it.
+        posterior = abc_smc.fit_stages(
+            stages, checkpoint=checkpoint, scheduler=scheduler, progress=progress, **vars(settings)
+        )
 
     with workers(scheduler, deadline) as pool:
         daily = _daily(study, rows, posterior, first_days, level, seed, pool)
@@ -77,7 +82,7 @@ def calibrate(
         "convergence": posterior_tables.convergence(study, rows, posterior),
         "particles": posterior_tables.particles(study, rows, posterior),
     }
-    study.files.notes += posterior_tables.remarks(posterior)
+    study.files.notes += posterior_tables.remarks(posterior) + posterior_tables.misfits(daily, level)
     record = vars(settings) | {"forecast": forecast, "through": through, "place": place, "level": level}
     return regional_result("calibrate", study, rows, tables, record, seed)
 
@@ -96,17 +101,20 @@ def _daily(
     fresh = np.random.default_rng([0, seed]).integers(2**32, size=(runs, 2), dtype=np.uint32)
     spans = pairwise([*first_days, days, len(study.timeline)])
     stretches = [Stretch(*span, seeds) for span, seeds in zip(spans, [*posterior.seeds, fresh], strict=True)]
-    blocks = daily_counts(
-        study, study.unknowns.parameters(posterior.params, runs), stretches, OBSERVABLE, pool
-    )
-    summaries = [
-        {name: summarise(rows.of(block[name]), posterior.weights, level) for name in OBSERVABLE}
-        for block in blocks
-    ]
-    observed = np.full((len(rows.places), len(OBSERVABLE), len(study.timeline)), np.nan)
+    names, rng, noises = study.quantities, np.random.default_rng([2, seed]), {}
+    observed = np.full((len(rows.places), len(names), len(study.timeline)), np.nan)
     for name, counts in study.observed.items():
         shown = rows.of(counts).T if counts.shape[1] > 1 else counts.T
-        observed[-len(shown) :, OBSERVABLE.index(name), :days] = shown
+        observed[-len(shown) :, names.index(name), :days] = shown
+        noises |= {name: noise_of(observed[:, names.index(name), :days].T)} if name in study.noisy else {}
+    summaries, day = [], 0
+    for block in daily_counts(study, posterior.params, stretches, names, pool):
+        block = {name: rows.of(block[name]) for name in names}
+        block |= {name: as_reported(block[name], day, noise, rng) for name, noise in noises.items()}
+        summaries.append(
+            {name: summarise(counts, posterior.weights, level) for name, counts in block.items()}
+        )
+        day += len(block["incidence"])
     return rows.daily(study.timeline, summaries).assign(observed=observed.ravel())
 
 

@@ -1,5 +1,6 @@
-"""The [disease] and [hospital] tables of a configuration."""
+"""The [disease], [hospital] and [deaths] tables of a configuration."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from jaxepi.analyses.regional.files import COUNT_NAMES, Files
 from jaxepi.analyses.regional.regions import Regions
+from jaxepi.analyses.regional.unknowns import PriorSpec, by_period_and_region, value_or_prior
 from jaxepi.entries import as_number
 from jaxepi.errors import InputError
 from jaxepi.models.regional.hospital import LONGEST_STAY, Stays, survival
@@ -22,78 +24,176 @@ _MEANS_AND_SIZES = {
     "icu": (15.63, 1.93),
     "after_icu": (14.61, 1.99),
 }
-_KEYS = ("risk", "ages", "risk_by_age", "change_points", "risk_factor", "icu_share", *_MEANS_AND_SIZES)
+_DEATH_DELAY = (18.0, 5.0)  # From onset. Verity et al. (2020) found a mean of 17.8 days, with an SD of 8.
+_KEYS = (
+    "risk",
+    "ages",
+    "risk_by_age",
+    "change_points",
+    "risk_factor",
+    "icu_share",
+    "icu_risk_by_age",
+    *_MEANS_AND_SIZES,
+)
 
 
-def read_disease(config: Section) -> Disease:
-    section = config.section("disease", Disease._fields)
+def read_disease(config: Section, priors: dict[str, PriorSpec]) -> Disease:
+    """What has a prior goes into `priors`, and keeps its usual value here."""
+    section, values = config.section("disease", Disease._fields), {}
     limits = {"days": (1 / STEPS_PER_DAY, 1000), "share": (0, 1), "infectiousness": (0, 100)}
-    disease = Disease(
-        *(
-            section.number(key, usual, *limits[key.rpartition("_")[2]])
-            for key, usual in Disease()._asdict().items()
-        )
-    )
+    for key, usual in Disease()._asdict().items():
+        given = value_or_prior(section, key, usual, *limits[key.rpartition("_")[2]])
+        priors |= {key: given} if isinstance(given, PriorSpec) else {}
+        values[key] = usual if isinstance(given, PriorSpec) else given
+    disease = Disease(**values)
     if disease.infectious_exposure == 0:
         raise InputError("With these values of [disease] nobody is ever infectious.")
     return disease
 
 
 def read_hospital(
-    config: Section, files: Files, regions: Regions, timeline: pd.DatetimeIndex
+    config: Section, files: Files, regions: Regions, timeline: pd.DatetimeIndex, priors: dict[str, PriorSpec]
 ) -> dict[str, Any]:
     """The fields of the simulator's setting that concern hospitals."""
     section = config.section("hospital", _KEYS)
     if "ages" in section and "risk" in section:
         raise InputError("Give hospital.risk or [hospital.ages], not both. risk_factor scales either.")
-    if "risk_by_age" in section and "ages" not in section:
-        raise InputError("hospital.risk_by_age needs [hospital.ages], a table of the population by age.")
-    risk = (
-        _risk_by_region(section, files, regions) if "ages" in section else section.number("risk", 0.038, 0, 1)
-    )
+    if lone := [
+        key for key in ("risk_by_age", "icu_risk_by_age") if key in section and "ages" not in section
+    ]:
+        raise InputError(f"hospital.{lone[0]} needs [hospital.ages], a table of the population by age.")
+    if "icu_risk_by_age" in section and "icu_share" in section:
+        raise InputError("Give hospital.icu_share or hospital.icu_risk_by_age, not both.")
     changes = section.dates_in_order("change_points", timeline[0], config.date("end"))
-    factors = for_each_period(section.get("risk_factor", 1), "hospital.risk_factor", len(changes) + 1, 1000)
-    by_day = np.array(factors)[pd.DatetimeIndex(changes).searchsorted(timeline, side="right")]
-    risks = by_day[:, None] * risk * np.ones(len(regions))
-    if risks.max() > 1:
+    periods, period = len(changes) + 1, pd.DatetimeIndex(changes).searchsorted(timeline, side="right")
+    icu_share = _by_period_and_region(section, "icu_share", 0.15, regions, periods, 1)
+    if "ages" in section:
+        mean_over, by_age = _ages(section, files, regions), _list_by_age(section, "risk_by_age")
+        risk = mean_over(by_age)
+        if "icu_risk_by_age" in section:
+            severe = mean_over(by_age, _list_by_age(section, "icu_risk_by_age"))
+            icu_share = np.broadcast_to(severe / np.maximum(risk, 1e-12), (periods, len(regions)))
+    else:
+        risk = _risk(section, "hospital_risk", 0.038, priors)
+    risks = (
+        np.array(for_each_period(section.get("risk_factor", 1), "hospital.risk_factor", periods, 1000))[
+            period, None
+        ]
+        * risk
+        * np.ones(len(regions))
+    )
+    if risks.max() > 1 and "hospital_risk" not in priors:
         raise InputError(f"hospital.risk_factor raises the risk of admission to {risks.max():.3g}, above 1.")
     curves = {
-        name: _stay(section.section(name, ("mean", "size")), *usual)
+        name: _stays(section.section(name, ("mean", "size")), regions, periods, *usual)
         for name, usual in _MEANS_AND_SIZES.items()
     }
+    varies = np.ndim(icu_share) or any(curve.ndim > 1 for curve in curves.values())
     return {
         "risk": risks.astype(np.float32),
-        "icu_share": section.number("icu_share", 0.15, 0, 1),
+        "icu_share": icu_share,
         "admission_delay": curves.pop("admission_delay"),
         "stays": Stays(**curves),
+        "care_period": period if varies else None,
     }
+
+
+def read_deaths(
+    config: Section, files: Files, regions: Regions, timeline: pd.DatetimeIndex, priors: dict[str, PriorSpec]
+) -> dict[str, Any]:
+    """The fields that concern deaths, if there is a table for them."""
+    if "deaths" not in config:
+        return {}
+    section = config.section("deaths", ("risk", "risk_by_age", "delay", "change_points", "risk_factor"))
+    if "risk_by_age" in section:
+        risk = _ages(config.section("hospital", _KEYS), files, regions)(_list_by_age(section, "risk_by_age"))
+    else:
+        risk = _risk(section, "death_risk", section.need("risk"), priors)
+    changes = section.dates_in_order("change_points", timeline[0], config.date("end"))
+    factors = np.array(
+        for_each_period(section.get("risk_factor", 1), "deaths.risk_factor", len(changes) + 1, 1000)
+    )
+    risks = (
+        factors[pd.DatetimeIndex(changes).searchsorted(timeline, side="right"), None]
+        * risk
+        * np.ones(len(regions))
+    )
+    delay = section.section("delay", ("mean", "size"))
+    curve = _stay(
+        delay, delay.number("mean", _DEATH_DELAY[0], 0, 200), delay.number("size", _DEATH_DELAY[1], 0.01, 1e6)
+    )
+    return {"death_risk": risks.astype(np.float32), "death_delay": curve}
+
+
+def _risk(section: Section, name: str, usual: Any, priors: dict[str, PriorSpec]) -> float:
+    """1 where it has a prior, since each run's draw is then a factor."""
+    risk = value_or_prior(section, "risk", usual, 0, 1)
+    priors |= {name: risk} if isinstance(risk, PriorSpec) else {}
+    return 1.0 if isinstance(risk, PriorSpec) else risk
+
+
+def _by_period_and_region(
+    section: Section, key: str, usual: float, regions: Regions, periods: int, highest: float
+) -> Any:
+    given = section.get(key, usual)
+    if isinstance(given, Mapping | list | tuple):
+        return by_period_and_region(given, section.path(key), regions, periods, highest)
+    return section.number(key, usual, 0, highest)
+
+
+def _stays(section: Section, regions: Regions, periods: int, mean: float, size: float) -> np.ndarray:
+    """One survival curve, or [period, region, day]."""
+    means, sizes = np.broadcast_arrays(
+        *(
+            _by_period_and_region(section, *each)
+            for each in (("mean", mean, regions, periods, 200), ("size", size, regions, periods, 1e6))
+        )
+    )
+    if sizes.min() < 0.01:
+        raise InputError(f"{section.path('size')} must be at least 0.01.")
+    curves = [
+        _stay(section, float(mean), float(size)) for mean, size in zip(means.flat, sizes.flat, strict=True)
+    ]
+    longest = max(map(len, curves))
+    return np.reshape([np.pad(curve, (0, longest - len(curve))) for curve in curves], (*means.shape, longest))
 
 
 def _stay(section: Section, mean: float, size: float) -> np.ndarray:
-    curve = survival(section.number("mean", mean, 0, 200), section.number("size", size, 0.01, 1e6))
+    curve = survival(mean, size)
     if len(curve) > LONGEST_STAY and curve[-1] > 0.01:
         raise InputError(f"In {section.name}, over 1% of stays pass the limit of {LONGEST_STAY} days.")
     return curve
 
 
-def _risk_by_region(hospital: Section, files: Files, regions: Regions) -> np.ndarray:
-    """The mean of the risks by age over each region's people."""
-    risks = hospital.get("risk_by_age", _RISK_BY_AGE)
+def _list_by_age(section: Section, key: str) -> np.ndarray:
+    risks = section.get(key, _RISK_BY_AGE)
     if not isinstance(risks, list | tuple) or not risks:
-        raise InputError("hospital.risk_by_age must list a risk for ages 0-9, 10-19 and so on.")
-    risks = np.array([as_number("hospital.risk_by_age", risk, 0, 1) for risk in risks])
+        raise InputError(f"{section.path(key)} must list a risk for ages 0-9, 10-19 and so on.")
+    return np.array([as_number(section.path(key), risk, 0, 1) for risk in risks])
+
+
+def _ages(hospital: Section, files: Files, regions: Regions) -> Callable[..., np.ndarray]:
+    """A function for the mean, over each region's people, of the product of some risks by age."""
     table = files.open(hospital.section("ages", ("file", "region_column", "age_column", "count_column")))
     rows, column = regions.rows_of(table), table.need("age", ("age", "age_group"))
     youngest = pd.to_numeric(table.texts(column).str.extract(r"^(\d{1,3})\b")[0]).to_numpy(float)
     table.refuse(np.isnan(youngest), column, "an age such as 37, 30-39 or 80+")
     people = table.numbers(table.need("count", (*COUNT_NAMES, "population"), or_only_number=True))
-    admitted = people * risks[np.minimum(youngest // 10, len(risks) - 1).astype(int)]
-    admitted, people = (
-        part.sum(keepdims=True)
-        if rows is None
-        else regions.combined(np.bincount(rows, part, len(regions.listed)))
-        for part in (admitted, people)
-    )
-    if people.min() == 0:
-        raise InputError(f"There is nobody from {regions.label(int(people.argmin()))} in {table.name}.")
-    return admitted / people
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return (
+            values.sum(keepdims=True)
+            if rows is None
+            else regions.combined(np.bincount(rows, values, len(regions.listed)))
+        )
+
+    if summed(people).min() == 0:
+        raise InputError(
+            f"There is nobody from {regions.label(int(summed(people).argmin()))} in {table.name}."
+        )
+
+    def mean_of(*lists: np.ndarray) -> np.ndarray:
+        risks = [each[np.minimum(youngest // 10, len(each) - 1).astype(int)] for each in lists]
+        return summed(people * np.prod(risks, axis=0)) / summed(people)
+
+    return mean_of

@@ -27,6 +27,11 @@ class Files:
 
     def open(self, section: Section) -> "Table":
         source = section.need("file")
+        if isinstance(source, str) and not source.isprintable():
+            raise InputError(
+                f"In {section.path('file')}, a backslash became a line break or a tab: {source!r}. Use / in "
+                f"its place."
+            )
         if isinstance(source, str | os.PathLike) and "://" not in str(source):
             source = self.folder / Path(source).expanduser()
         self.opened.append(source)

@@ -11,9 +11,10 @@ from jaxepi.abc_smc import Posterior
 from jaxepi.analyses.regional.regions import ALL_REGIONS
 from jaxepi.analyses.regional.study import Study
 from jaxepi.analyses.regional.summaries import Rows, summarise
-from jaxepi.analyses.regional.unknowns import SCALARS, r_name
+from jaxepi.analyses.regional.unknowns import r_name
 
 _FEW_PARTICLES = 50
+_POOR_FIT = 0.85  # Of the share of days that the band should hold.
 _BUDGETS = ("max_seconds", "max_simulations", "rounds")
 
 
@@ -34,7 +35,7 @@ class _Labels:
                 self._chosen[r_name(period)] = groups if unknowns.regional[period] else [0]
                 places = unknowns.groups.iloc[groups] if unknowns.regional[period] else whole
                 lines.append(places.assign(parameter="R", start=dates[first], end=dates[last]))
-        for name in filter(names.__contains__, SCALARS):
+        for name in filter(names.__contains__, unknowns.scalars):
             self._chosen[name] = [0]
             lines.append(whole.assign(parameter=name, start=dates[0], end=dates[-1]))
         self.table = pd.concat(lines, ignore_index=True)
@@ -134,3 +135,19 @@ def remarks(posterior: Posterior) -> list[str]:
             "Use more particles or fewer abc.splits."
         )
     return lines
+
+
+def misfits(daily: pd.DataFrame, level: float) -> list[str]:
+    seen = daily.dropna(subset="observed")
+    inside = (
+        seen["observed"].between(seen["lower"], seen["upper"]).groupby(seen["quantity"], sort=False).mean()
+    )
+    advice = (
+        " The model misses these data, so do not trust its intervals. Look at the fit, and add change points "
+        "or priors."
+    )
+    return [
+        f"{share:.0%} of the days' {name} are inside the {level:.0%} "
+        f"band.{advice * bool(share < _POOR_FIT * level)}"
+        for name, share in inside.items()
+    ]

@@ -1,6 +1,6 @@
 """Many runs of the simulator on the workers, summarised a few weeks at a time to bound the memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from jaxepi.analyses.regional.study import Study
 from jaxepi.batch import Pool
 from jaxepi.compiler import Program, by_device, in_lanes
 from jaxepi.errors import InputError
-from jaxepi.models.regional.simulator import Parameters, Setting, simulate
+from jaxepi.models.regional.simulator import Setting, simulate
 
 MOST_STATE_BYTES = 4_000_000_000
 _BLOCK_DAYS = 28
@@ -44,12 +44,23 @@ def check_memory(study: Study, runs: int, name: str) -> None:
 
 
 def daily_counts(
-    study: Study, parameters: Parameters, stretches: Sequence[Stretch], names: Sequence[str], pool: Pool
+    study: Study,
+    drawn: Mapping[str, np.ndarray],
+    stretches: Sequence[Stretch],
+    names: Sequence[str],
+    pool: Pool,
 ) -> Iterator[dict[str, np.ndarray]]:
     """Block after block of days, each as {quantity: [day, region, run]}."""
     runs, lanes = len(stretches[0].seeds), lane_count(study.setting)
     groups = [slice(start, min(start + lanes, runs)) for start in range(0, runs, lanes)]
-    states = [study.initial_state(study.setting, group.stop - group.start) for group in groups]
+    parameters = study.unknowns.parameters(drawn, runs)
+    states = [
+        study.unknowns.seeded(
+            study.initial_state(study.setting, group.stop - group.start),
+            {name: values[group] for name, values in drawn.items()},
+        )
+        for group in groups
+    ]
     for first_day, end_day, seeds in stretches:
         for day in range(first_day, end_day, _BLOCK_DAYS):
             block = partial(_block, study.setting, day, min(_BLOCK_DAYS, end_day - day), names, lanes)

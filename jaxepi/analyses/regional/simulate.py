@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxepi.abc_smc.prior import Prior
 from jaxepi.analyses.regional.runs import Stretch, check_memory, daily_counts
-from jaxepi.analyses.regional.study import OBSERVABLE, Study, read_study
+from jaxepi.analyses.regional.study import Study, read_study
 from jaxepi.analyses.regional.summaries import Rows, regional_result, summarise
 from jaxepi.analyses.shared.result import Result
 from jaxepi.batch import workers
@@ -15,7 +15,6 @@ from jaxepi.models.regional.simulator import People
 
 MOST_RUNS = 1_000_000
 _MOST_TRAJECTORY_ROWS = 2_000_000
-_QUANTITIES = (*OBSERVABLE, *People._fields)
 
 
 def simulate(
@@ -42,7 +41,7 @@ def simulate(
     check_memory(study, runs, "runs")
     seed, rows, days = study.seed(seed), Rows(study.regions, place), len(study.dates)
     seeds = np.random.default_rng([0, seed]).integers(2**32, size=(runs, 2), dtype=np.uint32)
-    parameters = study.unknowns.parameters(_prior_draws(study, runs, seed), runs)
+    drawn, quantities = _prior_draws(study, runs, seed), (*study.quantities, *People._fields)
     kept = min(runs, max(1, _MOST_TRAJECTORY_ROWS // (days * len(rows.places))))
     if kept < runs:
         study.files.notes.append(
@@ -52,14 +51,14 @@ def simulate(
     summaries, paths, weights = [], [], np.full(runs, 1 / runs)
     bar = tqdm(total=days, desc="Simulating", unit="day", leave=False, disable=None if progress else True)
     with workers(scheduler) as pool, bar:
-        for block in daily_counts(study, parameters, [Stretch(0, days, seeds)], _QUANTITIES, pool):
-            block = {name: rows.of(block[name]) for name in _QUANTITIES}
+        for block in daily_counts(study, drawn, [Stretch(0, days, seeds)], quantities, pool):
+            block = {name: rows.of(block[name]) for name in quantities}
             summaries.append({name: summarise(counts, weights, level) for name, counts in block.items()})
             paths.append(
                 {name: counts[..., :kept].transpose(1, 2, 0).copy() for name, counts in block.items()}
             )
             bar.update(len(block["incidence"]))
-    columns = {name: np.concatenate([path[name] for path in paths], axis=2) for name in _QUANTITIES}
+    columns = {name: np.concatenate([path[name] for path in paths], axis=2) for name in quantities}
     tables = {
         "trajectories": rows.table({"run": range(1, kept + 1), "date": study.dates}, columns),
         "daily": rows.daily(study.dates, summaries),

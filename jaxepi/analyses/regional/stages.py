@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxepi.abc_smc import Options, Stage
+from jaxepi.analyses.regional.observed import BED_QUANTITIES
 from jaxepi.analyses.regional.runs import lane_count
-from jaxepi.analyses.regional.study import BED_QUANTITIES, Study
+from jaxepi.analyses.regional.study import Study
 from jaxepi.analyses.regional.unknowns import Unknowns
 from jaxepi.compiler import Program, in_lanes
 from jaxepi.errors import InputError
@@ -43,7 +44,11 @@ def make_stages(study: Study, abc: Section) -> tuple[list[Stage], list[int]]:
         window = {name: counts[first:end] for name, counts in study.observed.items()}
         streams = tuple(name for name, counts in window.items() if not np.isnan(counts).all())
         # Each constant is fitted in the first stage that has a say on it, and is handed on from there.
-        due = [name for name in waiting if "positives" in streams or name == "amplification" or split == days]
+        due = [
+            name
+            for name in waiting
+            if "positives" in streams or not name.startswith("detection") or split == days
+        ]
         periods = range(*np.searchsorted(unknowns.starts, [first, end]))
         priors = unknowns.r_prior(periods) | {name: waiting.pop(name) for name in due}
         targets = {name: target_of(counts, longest, sum_days, roots) for name, counts in window.items()}
@@ -109,7 +114,9 @@ class _StageModel:
     ) -> Any:
         runs, first = len(seeds), self.days[0]
         if state is None:
-            start = jax.tree.map(lambda leaf: np.repeat(leaf, runs, axis=-1), self.start)
+            start = self.unknowns.seeded(
+                jax.tree.map(lambda leaf: np.repeat(leaf, runs, axis=-1), self.start), params
+            )
         else:
             start, params = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), state[0]), state[1] | params
         by_run = (self.unknowns.parameters(params, runs), start, seeds.T)

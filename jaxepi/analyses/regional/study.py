@@ -9,11 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi.analyses.regional.care import read_disease, read_hospital
+from jaxepi.analyses.regional.care import read_deaths, read_disease, read_hospital
 from jaxepi.analyses.regional.files import Files
 from jaxepi.analyses.regional.mobility import read_mobility
+from jaxepi.analyses.regional.observed import OBSERVABLE, read_observed
 from jaxepi.analyses.regional.regions import SERIES_KEYS, Regions, read_regions, read_series, refuse_weekly
-from jaxepi.analyses.regional.unknowns import PriorSpec, Unknowns, read_unknowns, value_or_prior
+from jaxepi.analyses.regional.unknowns import (
+    INITIAL,
+    PriorSpec,
+    Unknowns,
+    prior_of,
+    read_unknowns,
+    shared_out,
+    value_or_prior,
+)
 from jaxepi.entries import as_date, as_whole
 from jaxepi.errors import InputError
 from jaxepi.models.regional.simulator import People, Setting, State, initial_state
@@ -22,8 +31,6 @@ from jaxepi.tables import read_config
 from jaxepi.tables.config.section import Section
 
 MOST_DAYS = 3660
-BED_QUANTITIES = ("beds", "ward", "icu")
-OBSERVABLE = ("incidence", "positives", "admissions", *BED_QUANTITIES)
 _EXAMPLE = "simulated-regions.toml"
 _TABLES = (
     "regions",
@@ -34,6 +41,7 @@ _TABLES = (
     "detection",
     "disease",
     "hospital",
+    "deaths",
     "observed",
     "abc",
 )
@@ -52,6 +60,11 @@ class Study:
     detection_delay: int
     unknowns: Unknowns
     observed: dict[str, np.ndarray]  # [day, region], or [day, 1] for all regions together
+    noisy: tuple[str, ...]  # those whose bands include the noise of reporting
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return tuple(name for name in OBSERVABLE if name != "deaths" or self.setting.death_risk is not None)
 
     def initial_state(self, setting: Setting, runs: int) -> State:
         return initial_state(setting, self.people, runs=runs, detection_delay=self.detection_delay)
@@ -75,28 +88,36 @@ def read_study(
     dates = pd.date_range(start, end)
     timeline = pd.date_range(start, periods=len(dates) + forecast)
     regions = read_regions(config, files)
-    observed = _observed(config, files, regions, dates) if fitting else {}
+    observed, noisy = read_observed(config, files, regions, dates) if fitting else ({}, ())
 
     imports = config.section("imports", (*SERIES_KEYS, "amplification"))
     detection = config.section("detection", ("intercept", "slope", "delay", "tests"))
     tests = _tests(detection, files, regions, dates, len(timeline))
     scalars = {"amplification": value_or_prior(imports, "amplification", 1, lowest=1)}
     scalars |= _detection_curve(detection, tests, fitted="positives" in observed)
-    unknowns = read_unknowns(config, regions, dates, scalars)
+    priors: dict[str, PriorSpec] = {}
+    disease, people = read_disease(config, priors), _people(config, regions, priors)
+    care = read_hospital(config, files, regions, timeline, priors) | read_deaths(
+        config, files, regions, timeline, priors
+    )
+    unknowns = read_unknowns(config, regions, dates, scalars | priors)
     setting = Setting(
         population=regions.population,
-        disease=read_disease(config),
+        disease=disease,
         period=np.searchsorted(unknowns.starts, np.arange(len(timeline)), side="right") - 1,
         imports=_imports(imports, files, regions, dates, len(timeline)),
         tests=tests,
-        **read_hospital(config, files, regions, timeline),
+        **care,
         **read_mobility(config, files, regions, dates, len(timeline)),
     )
-    people = _people(config, regions)
-    if not setting.imports.any() and not np.any(people[1:-1]):
+    if (
+        not setting.imports.any()
+        and not np.any(people[1:-1])
+        and not any(name.startswith(INITIAL) for name in priors)
+    ):
         raise InputError("Nobody is ever infected: give [initial], such as symptomatic = 10, or [imports].")
     delay = detection.whole("delay", 2, 0, 60)
-    return Study(config, files, regions, dates, timeline, setting, people, delay, unknowns, observed)
+    return Study(config, files, regions, dates, timeline, setting, people, delay, unknowns, observed, noisy)
 
 
 def _open(source: Any, data: Any) -> tuple[Section, Files]:
@@ -116,20 +137,20 @@ def _open(source: Any, data: Any) -> tuple[Section, Files]:
     return config, files
 
 
-def _people(config: Section, regions: Regions) -> People:
+def _people(config: Section, regions: Regions, priors: dict[str, PriorSpec]) -> People:
     section = config.section("initial", People._fields[1:])
     counts = np.zeros((len(People._fields) - 1, len(regions)), np.int64)
     for row, name in enumerate(People._fields[1:]):
         given, where = section.get(name, 0), section.path(name)
-        if isinstance(given, Mapping):
+        if isinstance(given, Mapping) and given and given.keys() <= {"mean", "sd", "lower", "upper"}:
+            priors[INITIAL + name] = prior_of(given, where, 0, float(regions.population.sum()))
+        elif isinstance(given, Mapping):
             numbers = [as_whole(where, count, 0, 2**31) for count in given.values()]
             counts[row] = regions.combined(
                 np.bincount(regions.rows(given, where), numbers, len(regions.listed))
             )
         else:
-            # Rounding the running total shares a number out by population and loses nobody.
-            shares = np.cumsum(regions.population) / regions.population.sum()
-            counts[row] = np.diff(np.round(as_whole(where, given, 0, 2**31) * shares), prepend=0)
+            counts[row] = shared_out(as_whole(where, given, 0, 2**31), regions.population)
     susceptible = regions.population - counts.sum(0)
     if susceptible.min() < 0:
         raise InputError(
@@ -179,32 +200,3 @@ def _detection_curve(section: Section, tests: np.ndarray, *, fitted: bool) -> di
         "detection_intercept": value_or_prior(section, "intercept", intercept),
         "detection_slope": value_or_prior(section, "slope", slope),
     }
-
-
-def _observed(
-    config: Section, files: Files, regions: Regions, dates: pd.DatetimeIndex
-) -> dict[str, np.ndarray]:
-    streams, observed = config.section("observed", OBSERVABLE), {}
-    if not streams.content:
-        raise InputError(
-            "There is nothing to calibrate to: add a table such as [observed.admissions] with a file."
-        )
-    for name in streams.content:
-        section = streams.section(name, (*SERIES_KEYS, "start"))
-        table = files.open(section)
-        counts = regions.combined(read_series(table, regions, dates, (name,)))
-        if name not in BED_QUANTITIES:
-            refuse_weekly(table, counts)
-        counts[dates < section.date("start", dates[0])] = np.nan
-        seen = ~np.isnan(counts)
-        if not seen.any():
-            raise InputError(
-                f"No day of {table.name} is left to fit: check its dates and that it has every region."
-            )
-        scope = f"in {seen.any(0).sum():,} regions" if counts.shape[1] > 1 else "for the whole population"
-        files.notes.append(
-            f"Fitted to {np.nansum(counts):,.0f} {name}{' (bed days)' * (name in BED_QUANTITIES)} on "
-            f"{seen.any(1).sum():,} days {scope}, from column '{table.used[-1]}' of {table.name}."
-        )
-        observed[name] = counts
-    return observed

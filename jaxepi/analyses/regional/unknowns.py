@@ -1,4 +1,4 @@
-"""R by period and region, the amplification of imports and the detection curve: as values or as priors."""
+"""R by period and region, and the constants that may be unknown: as values or as priors."""
 
 import math
 from collections.abc import Mapping
@@ -11,10 +11,11 @@ import pandas as pd
 from jaxepi.analyses.regional.regions import Regions
 from jaxepi.entries import as_number
 from jaxepi.errors import InputError, unknown_name
-from jaxepi.models.regional.simulator import Parameters
+from jaxepi.models.regional.simulator import Parameters, State
 from jaxepi.tables.config.section import Section, for_each_period
 
-SCALARS = Parameters._fields[1:]
+_ALWAYS = Parameters._fields[1:4]
+INITIAL = "initial_"  # And then a compartment's name.
 _HIGHEST_R = 100
 _R_KEYS = ("change_points", "values", "first_prior", "prior", "by", "regional_from")
 _FIRST_R, _LATER_R = {"mean": 3.7, "sd": 0.4**0.5}, {"mean": 1.0, "sd": 0.5}
@@ -64,25 +65,50 @@ class Unknowns:
             elif self.r_values is not None:
                 r[period] = self.r_values[period, :, None]
         fixed = {name: 0 if isinstance(value, PriorSpec) else value for name, value in self.scalars.items()}
-        return Parameters(r, *(np.full(runs, drawn.get(name, fixed[name]), np.float32) for name in SCALARS))
+        each = {name: np.full(runs, drawn.get(name, value), np.float32) for name, value in fixed.items()}
+        others = {
+            name: value
+            for name, value in each.items()
+            if name not in _ALWAYS and not name.startswith(INITIAL)
+        }
+        amplification, intercept, slope = (each[name] for name in _ALWAYS)
+        return Parameters(r, amplification, intercept, slope, others or None)
+
+    def seeded(self, state: State, drawn: Mapping[str, np.ndarray]) -> State:
+        """With each run's own draw of the people who are infected at first, shared out by population."""
+        people = state.people
+        for name in (name for name in self.scalars if name.startswith(INITIAL)):
+            more = np.minimum(shared_out(drawn[name], np.sum(people, axis=0)[:, 0]), people.susceptible)
+            people = people._replace(
+                susceptible=people.susceptible - more, **{name.removeprefix(INITIAL): more}
+            )
+        return state._replace(people=people)
+
+
+def shared_out(totals: Any, population: np.ndarray) -> np.ndarray:
+    """[region, ...]. Rounding the running total shares a number out by population and loses nobody."""
+    running = np.round(np.multiply.outer(np.cumsum(population) / population.sum(), totals))
+    return np.diff(running, axis=0, prepend=0).astype(np.int32)
 
 
 def r_name(period: int) -> str:
     return f"r_{period + 1}"
 
 
-def value_or_prior(section: Section, key: str, default: Any, lowest: float = -math.inf) -> float | PriorSpec:
+def value_or_prior(
+    section: Section, key: str, default: Any, lowest: float = -math.inf, highest: float = math.inf
+) -> float | PriorSpec:
     given = section.get(key, default)
     if isinstance(given, Mapping):
-        return _prior(given, section.path(key), lowest)
-    return as_number(section.path(key), given, lowest)
+        return prior_of(given, section.path(key), lowest, highest)
+    return as_number(section.path(key), given, lowest, highest)
 
 
-def _prior(given: Any, name: str, lowest: float) -> PriorSpec:
+def prior_of(given: Any, name: str, lowest: float, highest: float = math.inf) -> PriorSpec:
     section = Section(given, name, ("mean", "sd", "lower", "upper"))
     is_normal = "mean" in section or "sd" in section
     lower = section.number("lower", None, lowest) if "lower" in section or not is_normal else lowest
-    upper = section.number("upper", None, lowest) if "upper" in section or not is_normal else math.inf
+    upper = section.number("upper", None, lowest, highest) if "upper" in section or not is_normal else highest
     if upper <= lower:
         raise InputError(f"{name}.upper must be above its lower limit, {lower:g}.")
     if not is_normal:
@@ -95,15 +121,19 @@ def read_unknowns(
 ) -> Unknowns:
     section, start = config.section("r", _R_KEYS), dates[0]
     firsts = [start, *section.dates_in_order("change_points", start, config.date("end"))]
-    values = _r_values(section, regions, len(firsts))
+    values = (
+        None
+        if section.get("values") is None
+        else by_period_and_region(section.get("values"), "r.values", regions, len(firsts), _HIGHEST_R)
+    )
     group, groups = _groups(section, regions)
     regional = np.full(len(firsts), len(groups) > 1 and section.get("regional_from") is not False)
     if not isinstance(section.get("regional_from", True), bool):
         if (first := section.date("regional_from")) not in firsts:
             raise InputError(f"r.regional_from is {first:%Y-%m-%d}, which is not one of r.change_points.")
         regional[: firsts.index(first)] = False
-    priors = [_prior(section.get("first_prior", _FIRST_R), "r.first_prior", 0)]
-    priors += [_prior(section.get("prior", _LATER_R), "r.prior", 0)] * (len(firsts) - 1)
+    priors = [prior_of(section.get("first_prior", _FIRST_R), "r.first_prior", 0)]
+    priors += [prior_of(section.get("prior", _LATER_R), "r.prior", 0)] * (len(firsts) - 1)
     # A run cut short by `through` loses its later periods.
     starts = np.array([(first - start).days for first in firsts if first <= dates[-1]])
     kept = slice(len(starts))
@@ -112,22 +142,20 @@ def read_unknowns(
     )
 
 
-def _r_values(section: Section, regions: Regions, periods: int) -> np.ndarray | None:
-    given = section.get("values")
-    if given is None:
-        return None
+def by_period_and_region(given: Any, name: str, regions: Regions, periods: int, highest: float) -> np.ndarray:
+    """From a number or a list by period, or from a table of those by region."""
     if not isinstance(given, Mapping):
-        return np.outer(for_each_period(given, "r.values", periods, _HIGHEST_R), np.ones(len(regions)))
+        return np.outer(for_each_period(given, name, periods, highest), np.ones(len(regions)))
     if len(regions) < len(regions.listed):
-        raise InputError("r.values is given by region, but regions.combine makes them one.")
+        raise InputError(f"{name} is given by region, but regions.combine makes them one.")
     values, by_region = np.full((periods, len(regions)), np.nan), dict(given)
     if "default" in by_region:
-        values.T[:] = for_each_period(by_region.pop("default"), "r.values.default", periods, _HIGHEST_R)
-    for row, (name, own) in zip(regions.rows(by_region, "r.values"), by_region.items(), strict=True):
-        values[:, row] = for_each_period(own, f"r.values.{name}", periods, _HIGHEST_R)
+        values.T[:] = for_each_period(by_region.pop("default"), f"{name}.default", periods, highest)
+    for row, (region, own) in zip(regions.rows(by_region, name), by_region.items(), strict=True):
+        values[:, row] = for_each_period(own, f"{name}.{region}", periods, highest)
     if (missing := np.isnan(values[0])).any():
         raise InputError(
-            f"r.values has nothing for {regions.label(int(missing.argmax()))}. Add it, or a `default`."
+            f"{name} has nothing for {regions.label(int(missing.argmax()))}. Add it, or a `default`."
         )
     return values
 

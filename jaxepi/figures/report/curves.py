@@ -96,6 +96,8 @@ def daily_columns(command: str, rows: Rows) -> dict[str, Column]:
         "median_lower": positive("lower"),
         "median_upper": positive("upper"),
     }
+    if command == "drift":
+        columns |= {f"drift{end}": positive(f"drift{end}") for end in ("", "_lower", "_upper")}
     if command == "rt":
         columns["probability_above_one"] = Column(rows.numbers("probability_above_one"), _COARSE)
     if (mostly_prior := rows.numbers("mostly_prior") == 1).any():
@@ -113,6 +115,12 @@ def main_table(result: Result) -> pd.DataFrame:
     """`daily`, or a forecast's weeks: those reported, with their forecasts of a week before, and those to
     come.
     """
+    if result.command == "drift":
+        first = result.run["options"]["drift"][0]
+        names = {"median": "rt", "lower": "rt_lower", "upper": "rt_upper"} | {
+            f"drift{end}": first + end for end in ("", "_lower", "_upper")
+        }
+        return result.daily.assign(**{name: result.daily[column] for name, column in names.items()})
     if result.command != "forecast":
         return result.daily
     keys, bands = (

@@ -38,6 +38,14 @@ def _new_counts(name: str) -> Panel:
     return Panel(title=f"New {name}", symbol=f"New {name}", estimate="fitted", data="observed", bars=True)
 
 
+_RT = Panel(
+    title="Reproduction number, Rt",
+    symbol="Rt",
+    estimate="median",
+    reference=1,
+    breaks=(0.5, 0.7, 0.85, 1, 1.2, 1.5, 2),
+    colours=BLUE_TO_ORANGE,
+)
 _RATIO_FACTS = ("population", "total", "sigma", "dispersion")
 
 LAYOUTS = {
@@ -72,14 +80,7 @@ LAYOUTS = {
         title="Reproduction number",
         introduction="Rt is the mean number of people that one case infects. Above 1, new cases grow.",
         panels=(
-            Panel(
-                title="Reproduction number, Rt",
-                symbol="Rt",
-                estimate="median",
-                reference=1,
-                breaks=(0.5, 0.7, 0.85, 1, 1.2, 1.5, 2),
-                colours=BLUE_TO_ORANGE,
-            ),
+            _RT,
             Panel(
                 title="Probability of growth",
                 symbol="Chance of growth",
@@ -130,6 +131,17 @@ LAYOUTS = {
             ),
         ),
         facts=("total", "last_week"),
+    ),
+    "drift": Layout(
+        title="A model with a drifting rate",
+        introduction="A compartment model, fitted to each place. Rt follows from its rates and its "
+        "susceptibles.",
+        panels=(
+            _RT,
+            Panel(title="The drifting parameter", symbol="Parameter", estimate="drift"),
+            _new_counts("counts"),
+        ),
+        facts=("population", "total", "dispersion"),
     ),
     "growth": Layout(
         title="Growth rate from deaths",

@@ -3,13 +3,14 @@
 import json
 import os
 import secrets
+from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 
 from jaxepi.analyses.shared.result import Result
 from jaxepi.errors import InputError
-from jaxepi.figures.report import sections
+from jaxepi.figures.report import sections, still
 from jaxepi.figures.report.layouts import LAYOUTS
 from jaxepi.figures.report.payload import build_payload
 
@@ -18,13 +19,24 @@ _VENDORED = ("uplot", "topojson-client", "us-atlas")
 
 
 def render(result: Result) -> str:
-    """The HTML of the report on a result of `fit`, `rt`, `mortality`, `growth` or `forecast`."""
+    """The HTML of the report on a result."""
     if not isinstance(result, Result):
         raise InputError(
             f"Give a Result, not {type(result).__name__}. jaxepi.load(folder) opens a saved one."
         )
+    if result.command in still.PARTS:
+        lines = [*result.run["summary"].splitlines()[:1], *result.run["notes"]]
+        return Template(_read("assets/still.html")).substitute(
+            title=still.title(result),
+            notes="".join(f"<p>{escape(line)}</p>" for line in lines),
+            parts="\n".join(still.parts(result)),
+            about=sections.about(result, ()),
+            style=_read("assets/report.css"),
+        )
     if result.command not in LAYOUTS:
-        raise InputError(f"There is no report for {result.command}, only for {', '.join(LAYOUTS)}.")
+        raise InputError(
+            f"There is no report for {result.command}, only for {', '.join([*LAYOUTS, *still.PARTS])}."
+        )
     layout = LAYOUTS[result.command]
     payload = json.dumps(build_payload(result, layout), separators=(",", ":"), allow_nan=False)
     return Template(_read("assets/page.html")).substitute(
@@ -43,7 +55,7 @@ def render(result: Result) -> str:
 
 
 def report(result: Result, path: str | os.PathLike[str]) -> Path:
-    """Write the report on a result of `fit`, `rt`, `mortality`, `growth` or `forecast`, and return the file's
+    """Write the report on a result, and return the file's
     path.
 
     `path` ends in .html, or is an existing folder, which gets report.html. An earlier file stays whole

@@ -62,6 +62,11 @@ def build_payload(result: Result, layout: Layout) -> dict[str, Any]:
         "statuses": [str(status) for status in Status],
         "attention": list(ATTENTION.items()),
     }
+    if result.command == "drift":
+        name = result.run["options"]["drift"][0]
+        payload["panels"][1]["title"] = (
+            f"{result.run['options']['labels'].get(name, 'The drifting parameter')}, {name}"
+        )
     if result.command == "forecast":
         payload |= {"ahead": True, "day": min(payload["days"], default=None)}
     if len(result.tables.get("forecast", ())):

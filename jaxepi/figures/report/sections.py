@@ -57,14 +57,18 @@ def small_tables(result: Result) -> str:
             text = escape(explanation.format(summary=result.run["options"].get("summary", "")))
             sections.append(
                 f'<section id="{name}" class="card"><h2>{title}</h2><p class="aside">{text}</p>'
-                f'<div class="scrolls" tabindex="0">{_table(result.tables[name])}</div></section>'
+                f'<div class="scrolls" tabindex="0">{table_html(result.tables[name])}</div></section>'
             )
     return "\n".join(sections)
 
 
 def about(result: Result, licences: Iterable[str]) -> str:
     run = result.run
-    options = {name: value for name, value in run["options"].items() if value not in (None, [], "")}
+    options = {
+        name: value
+        for name, value in run["options"].items()
+        if value not in (None, [], {}, "") and name != "labels"
+    }
     record = {
         "command": f"jaxepi {result.command}",
         "version": run["package_version"],
@@ -80,6 +84,7 @@ def about(result: Result, licences: Iterable[str]) -> str:
     return (
         f'<div class="columns"><div><h3>Data</h3>{data}</div>'
         f"<div><h3>Options</h3>{_definitions(options)}<h3>Run</h3>{_definitions(record)}</div></div>"
+    ) + bool(notices) * (
         "<details><summary>Charts by uPlot. Boundaries from the US Census Bureau, through us-atlas and "
         f"topojson-client. Licences</summary>{notices}</details>"
     )
@@ -95,7 +100,7 @@ def _definitions(values: Mapping[str, Any]) -> str:
     return f"<dl>{''.join(items)}</dl>"
 
 
-def _table(table: pd.DataFrame) -> str:
+def table_html(table: pd.DataFrame) -> str:
     styles = [' class="number"' if dtype.kind in "if" else "" for dtype in table.dtypes]
 
     def row(tag: str, values: Iterable[Any]) -> str:
@@ -109,7 +114,13 @@ def _table(table: pd.DataFrame) -> str:
 def _cell(value: Any) -> str:
     if pd.isna(value):
         return "&ndash;"
-    return f"{value:.3g}" if isinstance(value, float) else escape(str(value))
+    if isinstance(value, bool | pd.Timestamp):
+        return str(plain_value(value)) if isinstance(value, pd.Timestamp) else ("no", "yes")[value]
+    return (
+        f"{value:{',.0f' if abs(value) >= 100 else '.3g'}}"
+        if isinstance(value, float)
+        else escape(str(value))
+    )
 
 
 def _count(count: int, noun: str) -> str:

@@ -1,6 +1,7 @@
 """Compartment models. A `model` (or one of the `library`) is made of `formula`s, which `equations` evaluates
 under a `schedule`. `batches` `checks` scenarios and hands them to the `solver`. `likelihood`, `inverse`,
-`weekly_control` and `sobol` answer questions of it.
+`weekly_control` and `sobol` answer questions of it. It may have `groups`, run at random (`stochastic`), or
+`drift`.
 """
 
 from jaxepi.runtime import on_first_use

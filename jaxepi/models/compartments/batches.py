@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxepi.batch import map_chunks
-from jaxepi.compiler import Program, by_device, in_lanes
+from jaxepi.compiler import Program, Quick, by_device, in_lanes
 from jaxepi.models.compartments import equations
 from jaxepi.models.compartments.checks import faults
 from jaxepi.models.compartments.model import SETTINGS, CompartmentModel
@@ -21,8 +21,10 @@ from jaxepi.models.compartments.solver.outcomes import Solved, solve
 Batch = Mapping[str, NDArray[np.float64]]
 
 _LANES, _FEW_LANES = {"cpu": 64, "gpu": 4096}, 4
-_MOST_STEPS = 2**19
-_POINTS = 1024
+_LARGE = (
+    16  # Compartments, past which the adjoint in lanes takes far longer to compile than LSODA takes to run.
+)
+_POINTS, _LARGE_POINTS = 1024, 128
 _TIGHT_TOLERANCE = 1e-10
 # A sweep follows the infected closely only down to this share, unless they later rise again.
 _FLOOR = 1e-7
@@ -87,18 +89,20 @@ def _solve_chunk(request: Request, values: Batch) -> Solutions:
     steps = 512 * _round_up(math.ceil(request.days / 730) + periods // 16)
     # Stability sets a stiff scenario's steps, so a tight tolerance costs it little and steadies its peak.
     tight = min(request.tolerance, _TIGHT_TOLERANCE)
-    attempts = [_Attempt(_FEW_LANES, 16 * steps, 0.0, tight), _Attempt(1, _MOST_STEPS, 0.0, tight)]
-    if not request.few:
-        attempts = [
+    attempts: list[_Attempt | None] = (
+        [None] if is_large(model) else [_Attempt(_FEW_LANES, 16 * steps, 0.0, tight), None]
+    )
+    if not request.few and not (is_large(model) and request.derivatives):
+        attempts[:0] = [
             _Attempt(by_device(**_LANES), steps, floor, request.tolerance) for floor in (_FLOOR, 0.0)
-        ] + attempts
+        ]
     waiting = np.flatnonzero(messages == "")
     for attempt in attempts:
         if len(waiting) == 0:
             break
         plan = schedule(model, _take(values, waiting), request.days, periods)
-        solved, daily = _run(request, attempt, plan)
-        again = (~solved.reached & ~solved.broken) | (solved.regrew & (attempt.floor > 0))
+        solved, daily = _one_by_one(request, plan) if attempt is None else _run(request, attempt, plan)
+        again = (~solved.reached & ~solved.broken) | (solved.regrew & bool(attempt and attempt.floor))
         undefined = solved.broken | ~np.isfinite(solved.outcomes).all(axis=0)
         messages[waiting[~again & solved.negative]] = (
             "A compartment fell below zero: check the flows out of it."
@@ -115,10 +119,59 @@ def _solve_chunk(request: Request, values: Batch) -> Solutions:
         ):
             whole[..., waiting[good]] = part[..., good]
         waiting = waiting[again]
-    messages[waiting] = (
-        f"Too stiff to solve in {_MOST_STEPS:,} steps: a rate is far too high for this many days."
-    )
     return found
+
+
+def is_large(model: CompartmentModel) -> bool:
+    return bool(model.groups) or len(model.compartments) > _LARGE
+
+
+def _one_by_one(request: Request, plan: Schedule) -> tuple[Solved, Any]:
+    from jaxepi.models.compartments.solver import one_by_one
+
+    model, day, solved, daily = request.model, np.arange(request.days + 1.0), [], []
+    for start, current, edges in zip(
+        plan.start.T, np.moveaxis(plan.current, -1, 0), plan.edges.T, strict=True
+    ):
+        found, states = one_by_one.solve(model, start, current, edges, request.days, request.derivatives)
+        solved.append(found)
+        if request.daily:
+            period = (
+                np.minimum(np.searchsorted(edges, day, side="right"), np.searchsorted(edges, request.days))
+                - 1
+            )
+            starts = np.broadcast_to(start[:, None], (len(start), len(day)))
+            daily.append(
+                np.vstack([states, reproduction_numbers(model, starts, current[:, period], states, day)])
+            )
+    stacked = Solved._make(
+        None if lanes[0] is None else np.stack(lanes, axis=-1) for lanes in zip(*solved, strict=True)
+    )
+    return stacked, np.stack(daily, axis=-1) if daily else np.empty(
+        (len(model.compartments) + 1, 0, len(solved))
+    )
+
+
+def reproduction_numbers(model: CompartmentModel, start: Any, current: Any, state: Any, day: Any) -> Any:
+    """At points that are on the last axis."""
+    if not is_large(model):
+        return reproduction.spectral_radius(
+            in_lanes(_program(reproduction.advance, model), _POINTS, start, current, state, day, 0 * day)[1]
+        )
+    with np.errstate(all="ignore"):
+        matrices = in_lanes(_linearised(model), _LARGE_POINTS, start, current, state, day)
+        return reproduction.spectral_radius(reproduction.next_generation(model, *matrices))
+
+
+@lru_cache(maxsize=16)
+def _linearised(model: CompartmentModel) -> Quick:
+    def matrices(start: Any, current: Any, state: Any, day: Any) -> Any:
+        coefficients = equations.coefficients(
+            model, equations.by_name(model, start), equations.by_name(model, current)
+        )
+        return reproduction.linearised(model, coefficients, state, day)
+
+    return Quick(matrices)
 
 
 def _run(request: Request, attempt: _Attempt, plan: Schedule) -> tuple[Solved, Any]:
@@ -145,8 +198,13 @@ def _daily(request: Request, start: Any, current: Any, states: Any, days: Any, p
     period = np.minimum(np.searchsorted(period_starts, step, side="right"), current.shape[1]) - 1
     length = np.repeat(wanted, days.shape[1]) - days[step, lane]
     points = (start[:, lane], current[:, period, lane], states[step, :, lane].T, days[step, lane], length)
-    state, matrices = in_lanes(_program(reproduction.advance, request.model), _POINTS, *points)
-    return np.vstack([state, reproduction.spectral_radius(matrices)]).reshape(-1, len(wanted), days.shape[1])
+    if request.model.groups:
+        state = in_lanes(_program(reproduction.stepped, request.model), _POINTS, *points)
+        rt = reproduction_numbers(request.model, *points[:2], state, points[3] + length)
+    else:
+        state, matrices = in_lanes(_program(reproduction.advance, request.model), _POINTS, *points)
+        rt = reproduction.spectral_radius(matrices)
+    return np.vstack([state, rt]).reshape(-1, len(wanted), days.shape[1])
 
 
 def _reproduction(model: CompartmentModel, plan: Schedule) -> Any:
@@ -158,9 +216,7 @@ def _reproduction(model: CompartmentModel, plan: Schedule) -> Any:
         ]
     )
     first = plan.current[:, np.argmax(plan.edges[1:] > 0, axis=0), np.arange(len(zero))]
-    program = _program(reproduction.advance, model)
-    matrices = (in_lanes(program, _POINTS, plan.start, now, state, zero, zero)[1] for now in (free, first))
-    return np.stack([reproduction.spectral_radius(matrix) for matrix in matrices])
+    return np.stack([reproduction_numbers(model, plan.start, now, state, zero) for now in (free, first)])
 
 
 @lru_cache(maxsize=64)

@@ -51,10 +51,14 @@ def faults(model: CompartmentModel, values: Mapping[str, NDArray[np.float64]]) -
         if model.fractions:
             current = schedule(model, values, math.inf, period_count(values)).current
             for share in model.fractions:
-                for value in np.asarray(share(dict(zip(model.defaults, current, strict=True)))):
+                for value in np.reshape(share(equations.by_name(model, current)), (-1, len(messages))):
                     bad = (value < -_ROUNDING) | (value > 1 + _ROUNDING)
                     note(bad, f"{share.source} is {{:g}}, but it must lie between 0 and 1.", value)
-        state = np.array(equations.initial_state(model, {name: values[name] for name in model.defaults}))
+        state = np.array(
+            equations.initial_state(
+                model, equations.by_name(model, np.array([values[name] for name in model.defaults]))
+            )
+        )
     susceptible = equations.total(model, state, model.susceptible)
     advice = f"Lower {' or '.join(_in_initial(model)) or 'the initial shares'}."
     empty = "No susceptibles are left at the start: the other compartments hold {:.4g}% of the population. "

@@ -1,12 +1,17 @@
 """What a compartment model's formulas give: its first state, its constants and its slopes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.models.compartments.formula import Formula
-from jaxepi.models.compartments.model import CompartmentModel
+from jaxepi.models.compartments.model import SETTINGS, CompartmentModel
 
 Values = dict[str, Any]
 State = Any  # an array or a list, with an entry for each compartment
@@ -14,7 +19,7 @@ State = Any  # an array or a list, with an entry for each compartment
 
 def moving_values(model: CompartmentModel) -> dict[str, Formula]:
     """The derived values that follow the state or the day."""
-    moving = {*model.compartments, "t"} | {"N"} - {*model.parameters, *model.constants, *model.derived}
+    moving = {*model.kinds, "t"} | {"N"} - {*model.axes, *model.parameters, *model.constants, *model.derived}
     for name, formula in model.derived.items():
         moving |= {name} if formula.names & moving else set()
     return {name: formula for name, formula in model.derived.items() if name in moving}
@@ -26,7 +31,60 @@ def key(model: CompartmentModel) -> str | None:
     formulas = [rate for *_, rate in model.flows] + [f for group in groups for f in group.values()]
     if any(callable(formula.source) for formula in formulas):
         return None
-    return repr((model.flows, groups, list(model.parameters), model.infected, model.peak))
+    return repr((model.flows, groups, list(model.parameters), model.infected, model.peak, model.shares))
+
+
+def by_name(model: CompartmentModel, parameters: Any) -> Values:
+    """From [entry, ...] in the order of `model.defaults`. Axes of groups come first."""
+    if not model.groups:
+        return dict(zip(model.defaults, parameters, strict=True))
+    values, first = {}, 0
+    for name, axes in (dict(model.axes) | dict.fromkeys(SETTINGS, 0)).items():
+        shape = (len(model.groups),) * axes
+        values[name] = parameters[first : first + math.prod(shape)].reshape(shape + parameters.shape[1:])
+        first += math.prod(shape)
+    return values
+
+
+def by_kind(model: CompartmentModel, state: State) -> Values:
+    if model.groups:
+        state = stacked(state).reshape(len(model.kinds), len(model.groups), *np.shape(state[0]))
+    return dict(zip(model.kinds, state, strict=True))
+
+
+def as_state(model: CompartmentModel, kinds: Sequence[Any], lanes: tuple[int, ...]) -> State:
+    """From a value for each kind."""
+    if not model.groups:
+        return [value * np.ones(lanes) for value in kinds]
+    return stacked([value * np.ones((len(model.groups), *lanes)) for value in kinds]).reshape(-1, *lanes)
+
+
+def stacked(rows: Any) -> Any:
+    if not isinstance(rows, list | tuple):
+        return rows
+    return (jnp if any(isinstance(row, jax.Array) for row in rows) else np).stack(rows)
+
+
+def group_shares(model: CompartmentModel, lane_axes: int) -> Any:
+    return np.reshape(model.shares, (-1, *[1] * lane_axes)) if model.groups else 1.0
+
+
+def summed(model: CompartmentModel, value: Any, lanes: tuple[int, ...]) -> Any:
+    """Over the groups."""
+    return (value * np.ones((len(model.groups), *lanes))).sum(0) if model.groups else value * np.ones(lanes)
+
+
+def final_outcomes(model: CompartmentModel, state: State, start: Values, by_group: bool = False) -> list[Any]:
+    """With groups, a formula sees shares of each group, and the whole is the mean over all people."""
+    lanes, values = np.shape(state[0]), with_constants(model, start)
+    sizes = group_shares(model, len(lanes))
+    values |= {name: value / sizes for name, value in by_kind(model, state).items()}
+    if by_group:
+        return [
+            formula(values | {"population": values["population"] * sizes}) + 0 * sizes
+            for formula in model.outcomes.values()
+        ]
+    return [summed(model, sizes * formula(values), lanes) for formula in model.outcomes.values()]
 
 
 def with_constants(model: CompartmentModel, start: Mapping[str, Any]) -> Values:
@@ -41,8 +99,9 @@ def initial_state(model: CompartmentModel, start: Mapping[str, Any]) -> State:
     values = with_constants(model, start)
     zero = 0 * values["population"]
     shares = {name: formula(values) + zero for name, formula in model.initial.items()}
-    shares.setdefault(model.compartments[0], 1 - sum(shares.values(), zero))
-    return [shares.get(name, zero) for name in model.compartments]
+    shares.setdefault(model.kinds[0], 1 - sum(shares.values(), zero))
+    sizes = group_shares(model, np.ndim(zero))
+    return as_state(model, [shares.get(name, zero) * sizes for name in model.kinds], np.shape(zero))
 
 
 def in_force(model: CompartmentModel, start: Mapping[str, Any], current: Mapping[str, Any]) -> Values:
@@ -62,19 +121,16 @@ def coefficients(model: CompartmentModel, start: Mapping[str, Any], current: Map
     return {name: values[name] + 0 * values["population"] for name in read}
 
 
-def named(
-    model: CompartmentModel, state: State, day: Any, coefficients: Values, held: Values | None = None
-) -> Values:
-    """Every name that a flow may read, with those in `held` taken as given."""
-    values = {"N": total(model, state, model.compartments), "t": day} | coefficients
-    values |= dict(zip(model.compartments, state, strict=True)) | (held or {})
+def named(model: CompartmentModel, state: State, day: Any, coefficients: Values) -> Values:
+    """Every name that a flow may read."""
+    kinds = by_kind(model, state)
+    values = {"N": reduce(operator.add, kinds.values()), "t": day} | coefficients | kinds
     for name, formula in moving_values(model).items():
-        if name not in (held or {}):
-            values[name] = formula(values)
+        values[name] = formula(values)
     return values
 
 
-def net_flows(flows: Iterable[tuple[str, str, Formula]], values: Values) -> Values:
+def net_flows(flows: Iterable[tuple[str, str, Callable[[Values], Any]]], values: Values) -> Values:
     """Arrivals less departures for each compartment that these flows touch."""
     net: Values = {}
     for source, target, formula in flows:
@@ -87,10 +143,11 @@ def net_flows(flows: Iterable[tuple[str, str, Formula]], values: Values) -> Valu
 def slope(model: CompartmentModel, state: State, day: Any, coefficients: Values) -> State:
     """The right-hand side of the differential equations."""
     net = net_flows(model.flows, named(model, state, day, coefficients))
-    # Multiplying by ones gives a constant flow the shape of the others.
-    return [net[name] * np.ones(np.shape(day)) for name in model.compartments]
+    return as_state(model, [net[name] for name in model.kinds], np.shape(day))
 
 
-def total(model: CompartmentModel, state: State, compartments: Sequence[str]) -> Any:
-    first, *rest = (state[model.compartments.index(name)] for name in compartments)
-    return sum(rest, first)
+def total(model: CompartmentModel, state: State, kinds: Sequence[str]) -> Any:
+    """Of these kinds, in all groups."""
+    values = by_kind(model, state)
+    found = reduce(operator.add, (values[name] for name in kinds))
+    return found.sum(0) if model.groups else found

@@ -2,6 +2,23 @@
 
 from jaxepi.models.compartments.model import CompartmentModel
 
+_LABELS = {
+    "S": "Susceptible",
+    "E": "Latent",
+    "I": "Infectious",
+    "R": "Immune",
+    "alpha": "Rate of becoming infectious",
+    "beta": "Rate of transmission",
+    "gamma": "Rate of recovery",
+    "delta": "Contacts, relative to normal",
+    "births": "Birth rate",
+    "mu": "Death rate",
+    "imports": "Imported cases a day",
+    "I0": "Share infectious at first",
+    "V": "Share immune at first",
+    "p_c": "Share of cases reported",
+}
+
 # G. Ledder's teaching model of COVID-19 (2021), with the constants of his program.
 SEAIHRD = CompartmentModel(
     {
@@ -70,6 +87,28 @@ SEAIHRD = CompartmentModel(
     uncontrolled={"delta": 1, "p_c": 0, "p_ca": 0},
     population=325e6,
     capacity=2800,
+    labels={
+        **_LABELS,
+        "A": "Asymptomatic",
+        "I1": "Symptomatic",
+        "I2": "Symptomatic, bound for hospital",
+        "H": "In hospital",
+        "D": "Dead",
+        "p_c": "Share of the symptomatic isolated",
+        "p_ca": "Share of the asymptomatic isolated",
+        "t2": "Doubling time without measures",
+        "H0": "In hospital at first, per 100,000",
+        "eta": "Rate of becoming infectious",
+        "alpha": "Rate of recovery without symptoms",
+        "sigma": "Rate of admission",
+        "nu": "Rate of leaving hospital",
+        "p_a": "Share without symptoms",
+        "p_h": "Share who reach hospital",
+        "m": "Share of patients who die",
+        "f_a": "Infectivity without symptoms",
+        "f_c": "Infectivity in isolation",
+        "f_h": "Infectivity in hospital",
+    },
 )
 
 
@@ -94,6 +133,7 @@ def _with_births_and_imports(path: dict[str, str], infected: list[str], **rates:
         positive=[name for name in rates if name != "beta"],
         fractions=["I0", "V", "p_c"],
         uncontrolled={"delta": 1},
+        labels=_LABELS,
     )
 
 

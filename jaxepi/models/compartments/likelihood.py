@@ -40,7 +40,11 @@ def expected_counts(
             to_come = jnp.append(jnp.cumsum(path.counted[name][::-1])[::-1], 0)
             share = to_come[(day - span) * steps_a_day] - to_come[day * steps_a_day]
         else:
-            share = equations.total(model, path.states, [name])[day * steps_a_day]
+            share = (
+                equations.total(model, path.states, [name])
+                if name in model.kinds
+                else path.states[model.compartments.index(name)]
+            )[day * steps_a_day]
         means[name] = values["population"] * share + _LEAST_MEAN
     return means
 

@@ -49,9 +49,11 @@ def schedule(
     opens = dict(zip(dates, xp.argsort(order, axis=0)[1:, None], strict=False))
     period = xp.arange(periods)[:, None]
 
-    current, in_force = [], {}
-    for parameter in model.defaults:
-        setters = [name for name in names if f"{name}.{parameter}" in values]
+    start = _stacked([values[parameter] for parameter in model.defaults], xp)
+    changed, in_force = {}, dict.fromkeys(model.defaults, np.ones((periods, len(zero)), bool))
+    for row, parameter in enumerate(model.defaults):
+        if not (setters := [name for name in names if f"{name}.{parameter}" in values]):
+            continue
         latest = xp.zeros((periods, len(zero)), int)
         for name in setters:
             active = (period >= opens[name, "start"]) & (period < opens.get((name, "end"), periods))
@@ -61,7 +63,8 @@ def schedule(
         for name in setters:
             in_force[f"{name}.{parameter}"] = latest == opens[name, "start"]
             value = xp.where(in_force[f"{name}.{parameter}"], values[f"{name}.{parameter}"][None], value)
-        current.append(value)
+        changed[row] = value
+    current = _with_rows(xp.repeat(start[:, None], periods, axis=1), changed, xp)
 
     moved = {key: (period == opens[key]) & (date < days)[None] for key, date in dates.items()}
     moves = {f"{name}.start": [moved[name, "start"]] for name in names}
@@ -71,9 +74,26 @@ def schedule(
             moves[f"{name}.duration"] = [moved[name, "end"]]
         elif f"{name}.end" in values:
             moves[f"{name}.end"] = [moved[name, "end"]]
-    start = xp.stack([values[parameter] for parameter in model.defaults])
     edges = xp.where(edges < 0, 0, xp.where(edges > days, days, edges))
-    return Schedule(start, xp.stack(current), edges, in_force, moves)
+    return Schedule(start, current, edges, in_force, moves)
+
+
+def _stacked(rows: list[Any], xp: Any) -> Any:
+    """Constants go in as one array, since a matrix has hundreds."""
+    traced = {at: row for at, row in enumerate(rows) if not isinstance(row, np.ndarray)}
+    return _with_rows(
+        xp.asarray(np.stack([np.zeros(row.shape) if at in traced else row for at, row in enumerate(rows)])),
+        traced,
+        xp,
+    )
+
+
+def _with_rows(array: Any, rows: dict[int, Any], xp: Any) -> Any:
+    if rows and xp is np:
+        array[list(rows)] = list(rows.values())
+    elif rows:
+        return array.at[np.array(list(rows))].set(xp.stack(list(rows.values())))
+    return array
 
 
 def gradient_of(

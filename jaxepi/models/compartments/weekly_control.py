@@ -54,8 +54,8 @@ def excess_over(control: Control, outcome: str, target: float, sign: int) -> Cal
         states = follow(model, plan._replace(current=current), control.days, control.steps_a_day).states
         if outcome == model.peak_outcome:
             return PER_MILLION * equations.total(model, states, model.peak) / target - 1
-        last = dict(zip(model.compartments, states[:, -1:], strict=True))
-        reached = model.outcomes[outcome](equations.with_constants(model, control.scenario) | last)
+        outcomes = equations.final_outcomes(model, states[:, -1:], equations.by_name(model, plan.start))
+        reached = outcomes[model.outcome_names.index(outcome)]
         # One constraint has to weigh as much as the many points of a peak.
         return 10 * sign * (reached - target) / (abs(target) or 1)
 

@@ -49,12 +49,15 @@ class Setting(NamedTuple):
     tests: Any  # [day], the seven-day mean
     risk: Any  # [day, region], of admission
     admission_delay: Any  # a survival curve
-    icu_share: float
+    icu_share: Any  # one number, or [period, region]
     stays: Stays | None
     pattern: Any  # [day], the row of flows or mixing
     flows: Any = None  # [pattern, step, from, to]
     mixing: Any = None  # [pattern, home, place], shares of time
     routes: Routes | None = None  # with the flows
+    care_period: Any = None  # [day], where stays or the share in intensive care change
+    death_risk: Any = None  # [day, region]
+    death_delay: Any = None  # a survival curve
 
 
 class Parameters(NamedTuple):
@@ -62,6 +65,8 @@ class Parameters(NamedTuple):
     amplification: Any  # [run], like the two below
     detection_intercept: Any
     detection_slope: Any
+    # What is seldom unknown, [run]: fields of `Disease`, and factors of "hospital_risk" and "death_risk".
+    others: dict[str, Any] | None = None
 
 
 class People(NamedTuple):
@@ -81,6 +86,7 @@ class State(NamedTuple):
     waiting: Queue  # for admission
     beds: Beds | None
     visitors: People | None
+    dying: Queue | None = None
 
 
 def initial_state(setting: Setting, people: People, *, runs: int, detection_delay: int) -> State:
@@ -94,6 +100,7 @@ def initial_state(setting: Setting, people: People, *, runs: int, detection_dela
         empty_queue(setting.admission_delay, shape),
         beds,
         None if nobody is None else People(*[nobody] * len(people)),
+        None if setting.death_risk is None else empty_queue(setting.death_delay, shape),
     )
 
 
@@ -113,6 +120,10 @@ def simulate(
     """
     setting, parameters = jax.tree.map(_single_precision, (setting, parameters))
     state, seeds = jax.tree.map(jnp.asarray, (state, seeds))
+    drawn = {
+        name: value[None] for name, value in (parameters.others or {}).items() if name in Disease._fields
+    }
+    setting = setting._replace(disease=setting.disease._replace(**drawn))
 
     def one_day(row: Array, carry: tuple[State, dict[str, Array]]) -> tuple[State, dict[str, Array]]:
         state, daily = carry
@@ -127,6 +138,7 @@ def simulate(
         "admissions",
         *People._fields,
         *(["beds", "ward", "icu"] if state.beds else []),
+        *(["deaths"] if state.dying else []),
     ]
     blank = jnp.zeros((capacity, *state.waiting.people.shape), jnp.int32)
     return lax.fori_loop(0, days, one_day, (state, dict.fromkeys(names, blank)))
@@ -168,17 +180,25 @@ def _day(
         parameters.detection_intercept + parameters.detection_slope * setting.tests[day]
     )
     positives = binomial(dice.roll(), undetected[0], detection[None])
-    severe = binomial(dice.roll(), incidence, setting.risk[day][:, None])
-    waiting, admissions = pass_day(state.waiting, severe, setting.admission_delay, day, dice.roll())
+    others, periods = parameters.others or {}, setting.care_period
+    severe = binomial(dice.roll(), incidence, setting.risk[day][:, None] * others.get("hospital_risk", 1))
+    waiting, admissions = pass_day(state.waiting, severe, setting.admission_delay, day, dice.roll(), periods)
     counts = {"incidence": incidence, "positives": positives, "admissions": admissions}
     counts |= _by_home(people, visitors, setting.routes)._asdict()
     beds = state.beds
     if beds is not None and setting.stays is not None:
         beds = pass_day_in_hospital(
-            beds, admissions, setting.stays, jnp.asarray(setting.icu_share), day, dice
+            beds, admissions, setting.stays, jnp.asarray(setting.icu_share), day, dice, periods
         )
         counts |= {"beds": beds.in_ward + beds.icu.people, "ward": beds.in_ward, "icu": beds.icu.people}
-    return State(people, undetected[1:], waiting, beds, visitors), counts
+    dying = state.dying
+    if dying is not None:  # With dice of their own, since the beds are not always drawn.
+        dice = today.split().spread(setting.population.shape)
+        fatal = binomial(
+            dice.roll(), incidence, setting.death_risk[day][:, None] * others.get("death_risk", 1)
+        )
+        dying, counts["deaths"] = pass_day(dying, fatal, setting.death_delay, day, dice.roll())
+    return State(people, undetected[1:], waiting, beds, visitors, dying), counts
 
 
 def _import_cases(

@@ -1,4 +1,4 @@
 """Rt and deaths per case, by two methods under the same `settings`. `smooth` fits the state-space `model` to
-`mended` counts and their `exposure`, alone or by `pooling`, and makes a `forecast`; `cori` pools a window of
+counts and their `exposure`, alone or by `pooling`, and makes a `forecast`; `cori` pools a window of
 days.
 """

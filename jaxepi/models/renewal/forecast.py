@@ -11,10 +11,10 @@ from scipy.special import stdtrit
 
 from jaxepi.arrays import Columns, Floats
 from jaxepi.models.forecast.quantiles import MOST_RECORDS, QUANTILES
-from jaxepi.models.renewal.mended import Mended
 from jaxepi.models.series.estimates import Reports
 from jaxepi.models.series.gaps import fill_missing, next_day, trailing_sum
 from jaxepi.models.series.intervals import lag_matrix
+from jaxepi.models.series.mended import Mended
 from jaxepi.models.series.products import times
 
 _SHOCK_HALF_LIFE = 21.0  # days; a change in Rt is not for ever

@@ -9,12 +9,12 @@ from scipy.special import expit, ndtr, ndtri
 from jaxepi.arrays import Columns, Floats
 from jaxepi.models.renewal import forecast, model
 from jaxepi.models.renewal.exposure import LEAST_EXPOSURE, Exposure, Outcome, infectiousness, with_past
-from jaxepi.models.renewal.mended import Mended, mend
 from jaxepi.models.renewal.settings import Settings, imported_cases
 from jaxepi.models.series.attempts import fit_series
 from jaxepi.models.series.estimates import Estimates, Reports, verdicts
 from jaxepi.models.series.gaps import centred_mean, fill_missing, next_day
 from jaxepi.models.series.intervals import Interval
+from jaxepi.models.series.mended import Mended, mend
 
 _NOISES = ("sigma", "dispersion", "clustering")
 _FEWEST = {"cases": 10, "deaths": 3}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi.arrays import Columns, Flags, Floats, Indices
@@ -45,7 +46,7 @@ def fit_series(
     model: Any,
     rows: Columns,
     first_day: Indices,
-    effects: Floats,
+    effects: Floats | tuple[Floats, ...],
     verdict: Columns,
     params: dict[str, Any],
     fixed: Any = None,
@@ -57,10 +58,14 @@ def fit_series(
     tried again with narrow priors. The result has each parameter and its `_se` [place], and each state and
     its `_se` [place, day, ...], with NaN where there is no estimate.
     """
-    places, days = effects.shape
-    found = {name + end: np.full(places, np.nan) for name in params for end in ("", "_se")}
-    for name, value in model.initial_state(params, None)._asdict().items():
-        found |= {name + end: np.full((places, days, *np.shape(value)), np.nan) for end in ("", "_se")}
+    places, days = np.shape(effects)[-2:]
+    found = {name + end: np.full(places, np.nan) for name in params for end in ("", "_se")} | {
+        "nll": np.full(places, np.nan)
+    }
+    first = {name: np.ravel(value)[0] for name, value in params.items()}
+    for name, value in jax.eval_shape(model.initial_state, first, None)._asdict().items():
+        shape = (places, days, len(value)) if isinstance(value, tuple) else (places, days)
+        found |= {name + end: np.full(shape, np.nan) for end in ("", "_se")}
 
     def fit(which: Indices, attempts: Indices) -> Columns:
         cells = (which[:, None], (first_day[which, None] + np.arange(days)).clip(max=days - 1))
@@ -70,7 +75,7 @@ def fit_series(
             {name: column[cells] for name, column in rows.items()}
             | {"prior_width": np.outer(width, np.ones(days))},
             lengths=days - first_day[which],
-            effects=effects[cells],
+            effects=jax.tree.map(lambda each: each[cells], effects),
             fixed=fixed,
             per_series=list(params),
             scale={

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.compiler import Program
 from jaxepi.errors import InputError
 from jaxepi.models.compartments import equations
+from jaxepi.models.compartments.equations import by_name
 from jaxepi.models.compartments.model import CompartmentModel
 from jaxepi.models.compartments.schedule import Schedule, period_count, schedule
-from jaxepi.models.compartments.solver.outcomes import by_name
 from jaxepi.models.compartments.solver.runge_kutta import error_of, integral_over, step
 
 _ACCEPTED_ERROR = 1e-5
@@ -27,7 +28,10 @@ class Course(NamedTuple):
 
 def course(model: CompartmentModel, values: Mapping[str, Any], days: int, steps_a_day: int) -> Course:
     """`values` are scalars. Steps are split at the dates of interventions, so these have derivatives too."""
-    values = {name: jnp.reshape(jnp.asarray(value, float), 1) for name, value in values.items()}
+    values = {
+        name: (jnp if isinstance(value, Array) else np).full(1, value, float)
+        for name, value in values.items()
+    }
     plan = schedule(model, values, days, period_count(values), jnp)
     return follow(model, plan, days, steps_a_day)
 
@@ -39,28 +43,33 @@ def follow(model: CompartmentModel, plan: Schedule, days: int, steps_a_day: int)
     times, period = times[order], jnp.cumsum(order >= len(grid))[:-1]
     day, length = times[:-1], jnp.diff(times)
     start, current = by_name(model, plan.start), by_name(model, plan.current[..., 0])
-    coefficients = {
-        name: value[period] for name, value in equations.coefficients(model, start, current).items()
+    by_period = {
+        name: jnp.asarray(value) for name, value in equations.coefficients(model, start, current).items()
     }
+    coefficients = {name: value[..., period] for name, value in by_period.items()}
 
     def advance(state: Array, row: Any) -> tuple[Array, Any]:
-        taken = step(model, row[0], state, *row[1:])
+        taken = step(model, {name: value[..., row[0]] for name, value in by_period.items()}, state, *row[1:])
         return taken.end, taken
 
-    initial = jnp.concatenate(equations.initial_state(model, start))
-    _, taken = lax.scan(advance, initial, (coefficients, day, length))
+    initial = jnp.asarray(equations.stacked(equations.initial_state(model, start)))[:, 0]
+    _, taken = lax.scan(advance, initial, (period, day, length))
     taken = jax.tree.map(lambda steps: jnp.moveaxis(steps, 0, -1), taken)
-    in_force = equations.in_force(model, start, {name: value[period] for name, value in current.items()})
+    in_force = equations.in_force(
+        model, start, {name: jnp.asarray(value)[..., period] for name, value in current.items()}
+    )
 
     def counted(name: str) -> Array:
         def rate(state: Array, when: Array) -> Array:
             named = equations.named(model, state, when, in_force)
-            return sum((part(named) for part in model.observed[name]), jnp.zeros_like(when))
+            return equations.summed(model, sum(part(named) for part in model.observed[name]), when.shape)
 
         interval = jnp.cumsum(order < len(grid))[:-1] - 1
         return jax.ops.segment_sum(integral_over(rate, taken, day, length), interval, len(grid) - 1)
 
-    errors = jnp.stack(error_of(taken, equations.slope(model, taken.end, day + length, coefficients), length))
+    errors = equations.stacked(
+        error_of(taken, equations.slope(model, taken.end, day + length, coefficients), length)
+    )
     small = 1e-2 * jnp.abs(equations.total(model, taken.end, model.infected)) + 1e-150
     return Course(
         jnp.concatenate([initial[:, None], taken.end], axis=1)[:, jnp.argsort(order)[: len(grid)]],
@@ -73,5 +82,7 @@ def steps_a_day_for(model: CompartmentModel, scenario: Mapping[str, float], days
     """Doubles the steps until none has too large an estimated error."""
     if least > _MOST_STEPS_A_DAY:
         raise InputError(f"The rates are too high to follow in {_MOST_STEPS_A_DAY} steps a day. Lower them.")
-    error = Program(lambda values: course(model, values, days, least).error)(dict(scenario))
+    values = {name: np.array([value]) for name, value in scenario.items()}
+    plan = schedule(model, values, days, period_count(values))[:3]
+    error = Program(lambda *arrays: follow(model, Schedule(*arrays, {}, {}), days, least).error)(*plan)
     return least if error <= _ACCEPTED_ERROR else steps_a_day_for(model, scenario, days, 2 * least)

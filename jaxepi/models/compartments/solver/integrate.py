@@ -5,7 +5,7 @@ own step lengths, so its result does not depend on its neighbours. A lane that r
 finished, takes one of length zero.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +51,7 @@ class Path(NamedTuple):
 
 
 def pick(period: Array, coefficients: Values) -> Values:
-    return {name: values[period] for name, values in coefficients.items()}
+    return {name: values[..., period, :] for name, values in coefficients.items()}
 
 
 def integrate(
@@ -110,13 +110,18 @@ def _try_step(
     length = jnp.minimum(path.length, left)
     tried = step(model, coefficients, state, day, length)
     moved = tried.end
-    last_slope = equations.slope(model, list(moved), day + length, coefficients)
+    last_slope = equations.slope(model, moved, day + length, coefficients)
 
     infected = jnp.abs(equations.total(model, moved, model.infected))
     small = _SMALL_PART * jnp.maximum(infected, floor)
     errors = error_of(tried, last_slope, length)
-    parts = [(error / (jnp.abs(y) + small)) ** 2 for error, y in zip(errors, moved, strict=True)]
-    squared_error = sum(parts[1:], parts[0]) * (1 / (len(parts) * tolerance**2))
+    if model.groups:
+        squares = ((errors / (jnp.abs(moved) + small)) ** 2).sum(0)
+    else:
+        squares = reduce(
+            jnp.add, ((error / (jnp.abs(y) + small)) ** 2 for error, y in zip(errors, moved, strict=True))
+        )
+    squared_error = squares * (1 / (len(moved) * tolerance**2))
     # The error to the power -3/16, near the usual -1/5, by square roots, which are far cheaper than a power.
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(squared_error))))
     accepted = (root <= 1) & ~path.reached

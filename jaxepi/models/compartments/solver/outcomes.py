@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models.compartments import equations
-from jaxepi.models.compartments.equations import Values
+from jaxepi.models.compartments.equations import Values, by_name
 from jaxepi.models.compartments.model import CompartmentModel
 from jaxepi.models.compartments.solver.adjoint import Gradients, Reading, pull_back
 from jaxepi.models.compartments.solver.integrate import Path, Peak, integrate
@@ -46,7 +46,7 @@ def solve(
 ) -> Solved:
     def set_up(start: Array, current: Array) -> tuple[Array, Values]:
         coefficients = equations.coefficients(model, by_name(model, start[:, None]), by_name(model, current))
-        return jnp.stack(equations.initial_state(model, by_name(model, start))), coefficients
+        return equations.stacked(equations.initial_state(model, by_name(model, start))), coefficients
 
     (initial, coefficients), pull_set_up = jax.vjp(set_up, start, current)
     record = derivatives or tape
@@ -54,7 +54,7 @@ def solve(
         model, initial, coefficients, edges, tolerance, floor, most_steps=most_steps, record=record
     )
     in_period = jnp.arange(len(edges) - 1)[:, None] == path.peak.period[None]
-    at_peak = {name: jnp.sum(jnp.where(in_period, values, 0), 0) for name, values in coefficients.items()}
+    at_peak = {name: jnp.sum(jnp.where(in_period, values, 0), -2) for name, values in coefficients.items()}
     peak_length, peak_state = _locate_peak(model, path.peak, at_peak)
     peak_day = path.peak.day + peak_length
     peak = [PER_MILLION * equations.total(model, peak_state, model.peak), peak_day]
@@ -102,15 +102,8 @@ def solve(
     )
 
 
-def by_name(model: CompartmentModel, parameters: Any) -> Values:
-    return dict(zip(model.defaults, parameters, strict=True))
-
-
 def _final_outcomes(model: CompartmentModel, state: Array, start: Array) -> Array:
-    values = equations.with_constants(model, by_name(model, start)) | dict(
-        zip(model.compartments, state, strict=True)
-    )
-    return jnp.stack([formula(values) + jnp.zeros_like(state[0]) for formula in model.outcomes.values()])
+    return jnp.stack(equations.final_outcomes(model, state, by_name(model, start)))
 
 
 def _rise(model: CompartmentModel, state: Array, day: Array, coefficients: Values) -> Array:
@@ -121,7 +114,7 @@ def _rise_and_bend(
     model: CompartmentModel, state: Array, day: Array, coefficients: Values
 ) -> tuple[Array, Array]:
     """The first two derivatives of the load in time."""
-    motion = (jnp.stack(equations.slope(model, state, day, coefficients)), jnp.ones_like(day))
+    motion = (equations.stacked(equations.slope(model, state, day, coefficients)), jnp.ones_like(day))
     return jax.jvp(partial(_rise, model, coefficients=coefficients), (state, day), motion)
 
 

@@ -1,5 +1,6 @@
 """Reproduction numbers by the next-generation matrix (van den Driessche and Watmough, 2002)."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxepi.models.compartments import equations
+from jaxepi.models.compartments.equations import Values, by_name
 from jaxepi.models.compartments.model import CompartmentModel
-from jaxepi.models.compartments.solver.outcomes import by_name
 from jaxepi.models.compartments.solver.runge_kutta import step
 
 
@@ -20,25 +21,81 @@ def advance(
     """The state one step of `length` days on, and the next-generation matrix there. Lanes are last."""
     coefficients = equations.coefficients(model, by_name(model, start), by_name(model, current))
     state, day = step(model, coefficients, state, day, length).end, day + length
-    living = {"N": equations.named(model, state, day, coefficients)["N"]}
+    return state, _in_every_lane(model, coefficients, state, day)
+
+
+def stepped(
+    model: CompartmentModel, start: Array, current: Array, state: Array, day: Array, length: Array
+) -> Array:
+    return step(
+        model,
+        equations.coefficients(model, by_name(model, start), by_name(model, current)),
+        state,
+        day,
+        length,
+    ).end
+
+
+def linearised(
+    model: CompartmentModel, coefficients: Values, state: Array, day: Array
+) -> tuple[Array, Array]:
+    """New infections, and the rates of leaving, for one more infected person: [compartment, compartment,
+    lane].
+
+    Each counts as if the only one, among as many people as there are: divisors, such as S + I + R, stay as
+    they are.
+    """
+    actual = equations.named(model, state, day, coefficients)
     other_flows = [flow for flow in model.flows if flow not in model.infections]
-    entries = [name for name in model.infected if any(name == target for _, target, _ in model.infections)]
-    zero = jnp.zeros_like(day)
 
-    def among_infected(infected: Array) -> tuple[Array, Array]:
-        rows = dict(zip(model.compartments, state, strict=True)) | dict(
-            zip(model.infected, infected, strict=True)
+    def among_infected(infected: Array) -> tuple[Array, ...]:
+        values = actual | dict(
+            zip(model.infected, infected.reshape(-1, *jnp.shape(actual[model.kinds[0]])), strict=True)
         )
-        values = equations.named(model, list(rows.values()), day, coefficients, held=living)
-        new, moved = equations.net_flows(model.infections, values), equations.net_flows(other_flows, values)
-        leaving = [zero - moved.get(name, 0) for name in model.infected]
-        return jnp.stack([new[name] + zero for name in entries]), jnp.stack(leaving)
+        for name, formula in equations.moving_values(model).items():
+            values[name] = formula.at_the_margin(values, actual)
+        nets = (
+            equations.net_flows(
+                [(a, b, partial(rate.at_the_margin, actual=actual)) for a, b, rate in flows], values
+            )
+            for flows in (model.infections, other_flows)
+        )
+        return tuple(
+            jnp.asarray(
+                equations.stacked(
+                    equations.as_state(model, [net.get(name, 0.0) for name in model.infected], day.shape)
+                )
+            )
+            for net in nets
+        )
 
-    size = len(model.infected)
-    units = jnp.eye(size)[..., None] + zero[None, None]
-    new, leaving = jax.vmap(lambda unit: jax.jvp(among_infected, (0 * unit,), (unit,))[1], out_axes=1)(units)
-    stays = _solve(leaving, units[:, np.array([model.infected.index(name) for name in entries])])
-    return state, jnp.sum(new[:, :, None] * stays[None], axis=1)
+    units = jnp.eye(len(_rows(model)))[..., None] + jnp.zeros_like(day)[None, None]
+    new, moved = jax.vmap(lambda unit: jax.jvp(among_infected, (0 * unit,), (unit,))[1], out_axes=1)(units)
+    return new, -moved
+
+
+def _rows(model: CompartmentModel) -> NDArray[np.bool_]:
+    """For each infected compartment, whether new infections enter it."""
+    return np.repeat(
+        [any(name == target for _, target, _ in model.infections) for name in model.infected],
+        len(model.groups) or 1,
+    )
+
+
+def _in_every_lane(model: CompartmentModel, coefficients: Values, state: Array, day: Array) -> Array:
+    (new, leaving), entries = linearised(model, coefficients, state, day), np.flatnonzero(_rows(model))
+    stays = _solve(leaving, np.eye(len(leaving))[:, entries, None] + jnp.zeros_like(day)[None, None])
+    return jnp.sum(new[entries, :, None] * stays[None], axis=1)
+
+
+def next_generation(
+    model: CompartmentModel, new: NDArray[np.float64], leaving: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The matrix from `linearised`, by LAPACK, for models of any size."""
+    new, leaving = (np.moveaxis(each, -1, 0) for each in (new, leaving))
+    is_singular = ~np.isfinite(np.linalg.slogdet(np.nan_to_num(leaving))[1])[:, None, None]
+    stays = np.linalg.inv(np.where(is_singular, np.eye(leaving.shape[1]), leaving))
+    return np.moveaxis(np.where(is_singular, np.nan, new[:, _rows(model)] @ stays[:, :, _rows(model)]), 0, -1)
 
 
 def _solve(matrix: Array, right: Array) -> Array:
@@ -64,7 +121,7 @@ def spectral_radius(matrices: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def all_susceptible(model: CompartmentModel, start: NDArray[np.float64]) -> Any:
-    """The starting population with only its susceptible compartments, scaled to fill it."""
-    state = np.array(equations.initial_state(model, by_name(model, start)))
-    state[[name not in model.susceptible for name in model.compartments]] = 0
-    return state / state.sum(axis=0)
+    """The starting population, with everyone back where they were before any infection or vaccination."""
+    kinds = equations.by_kind(model, equations.initial_state(model, by_name(model, start)))
+    back = [sum(kinds[kind] for kind in kinds if model.origins[kind] == name) for name in model.kinds]
+    return equations.stacked(equations.as_state(model, back, start.shape[1:]))

@@ -40,9 +40,7 @@ class Step(NamedTuple):
 
 def step(model: CompartmentModel, coefficients: Values, state: Array, day: Array, length: Array) -> Step:
     def stage(index: Array, so_far: Step) -> Step:
-        rows = equations.slope(
-            model, list(so_far.end), day + jnp.asarray(_NODES)[index] * length, coefficients
-        )
+        rows = equations.slope(model, so_far.end, day + jnp.asarray(_NODES)[index] * length, coefficients)
         slopes = _write_rows(so_far.slopes, index, rows)
         moved = state + length[None] * _mix(jnp.asarray(_WEIGHTS)[index], slopes)
         return Step(moved, lax.dynamic_update_index_in_dim(so_far.states, so_far.end, index, 0), slopes)
@@ -51,9 +49,11 @@ def step(model: CompartmentModel, coefficients: Values, state: Array, day: Array
     return lax.fori_loop(0, _STAGES, stage, Step(state, blank, blank))
 
 
-def error_of(taken: Step, last_slope: Sequence[Array], length: Array) -> list[Array]:
+def error_of(taken: Step, last_slope: Sequence[Array], length: Array) -> Any:
     """The estimated error in each compartment, given the slope at the step's end."""
     *weights, last = _FIFTH_LESS_FOURTH
+    if isinstance(last_slope, Array):
+        return length * (_mix(weights, taken.slopes) + last * last_slope)
     return [length * (_mix(weights, taken.slopes[:, row]) + last * k) for row, k in enumerate(last_slope)]
 
 
@@ -102,6 +102,8 @@ def _mix(weights: Any, terms: Array) -> Array:
 
 
 def _write_rows(stages: Array, index: Array, rows: Sequence[Array]) -> Array:
+    if isinstance(rows, Array):
+        return lax.dynamic_update_index_in_dim(stages, rows, index, 0)
     for row, values in enumerate(rows):
         corner: list[Any] = [index, row, *[0] * values.ndim]
         stages = lax.dynamic_update_slice(stages, values[None, None], corner, allow_negative_indices=False)
