@@ -124,7 +124,11 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 def _nearest_flag(word: str, args: argparse.Namespace) -> str:
-    flags = [f"--{name.replace('_', '-')}" for name in vars(args) if name not in ("command", "file", "files")]
+    flags = [
+        f"--{name.replace('_', '-').replace('since', 'from')}"
+        for name in vars(args)
+        if name not in ("command", "file", "files")
+    ]
     nearest = [flag for flag in get_close_matches(word.partition("=")[0], flags, n=1) if flag != word]
     command = f"jaxepi {args.command or ''}".strip()
     return "".join(f" Did you mean '{flag}'?" for flag in nearest) + f" See `{command} --help`."

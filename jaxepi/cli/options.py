@@ -12,6 +12,7 @@ import jaxepi
 from jaxepi.tables.settings import CHOICES
 
 _SELECTION: dict[str, dict[str, Any]] = {
+    "since": {"metavar": "DATE", "help": "first day to use"},
     "through": {"metavar": "DATE", "help": "last day to use, as 2020-08-03"},
     "as_of": {"metavar": "DATE", "help": "use the counts as they stood on this day (needs dates of report)"},
     "place": {
@@ -43,8 +44,15 @@ _READING: dict[str, dict[str, Any]] = {
     "sum": {"action": "store_true", "help": "add up several rows for one place and day (age groups, sexes)"},
     "where": {"metavar": "COLUMN=VALUE", "action": "append", "help": "keep only such rows (repeatable)"},
     "date_order": {"help": "how to read dates such as 01/02/2020"},
-    "day_one": {"metavar": "DATE", "help": "the date of day 1, where days are only numbered"},
+    "day_one": {"metavar": "DATE", "help": "the date of day 1, where days or weeks are only numbered"},
     "weeks": {"help": "numbered weeks end on Saturday (mmwr) or Sunday (iso)"},
+    "year": {
+        "metavar": "YEAR",
+        "type": int,
+        "help": "the year of weeks that are only numbered (a season's first)",
+    },
+    "dated_by": {"help": "whether a week's date is its first day or its last (default)"},
+    "serial_dates": {"help": "the year from which a spreadsheet's serial numbers count"},
     "decimal": {"help": "the decimal mark, which settles numbers such as 1.234"},
     "encoding": {"metavar": "NAME", "help": "text encoding, such as cp1250"},
     "sheet": {"metavar": "NAME", "help": "sheet of a workbook, or file in a zip archive"},
@@ -66,13 +74,14 @@ def add_counts_arguments(
         "files",
         metavar="FILE",
         nargs="+",
-        help="counts: a path, a URL, - (standard input), nyt or jhu (downloads), example (simulated)",
+        help="counts: a path, a URL, - (standard input), example (simulated), or a download: flu-hub, "
+        "covid-hub, rsv-hub, nyt, jhu",
     )
     for title, options in (("selection", _SELECTION), ("reading (ordinary files need none)", _READING)):
         group = parser.add_argument_group(title)
         for name, settings in options.items():
             choices: Any = {"choices": CHOICES[name]} if name in CHOICES else {}
-            flags = week_flags if name == "weeks" else [f"--{name.replace('_', '-')}"]
+            flags = {"weeks": week_flags, "since": ["--from"]}.get(name, [f"--{name.replace('_', '-')}"])
             group.add_argument(*flags, dest=name, **settings | choices)
 
 

@@ -69,7 +69,8 @@ def draw_counts(panel: Axes, daily: pd.DataFrame, what: str) -> None:
     dates = daily["report_date" if "report_date" in daily else "date"]
     panel.plot(dates, daily["observed"], ".", color=style.GREY, markersize=3, label="reported")
     if "fitted" in daily:
-        panel.plot(dates, daily["fitted"], color=style.VERMILION, linewidth=1, label="expected a day")
+        shown = daily["fitted"].notna() | ("fitted_daily" not in daily)
+        panel.plot(dates[shown], daily["fitted"][shown], color=style.VERMILION, linewidth=1, label="expected")
     panel.set(ylabel=f"New {what}", ylim=(0, None))
     panel.yaxis.set_major_formatter(style.plain_numbers())
     panel.legend(frameon=False, loc="best")

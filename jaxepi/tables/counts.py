@@ -12,6 +12,7 @@ from jaxepi.arrays import Flags, Floats, Indices, previous_day
 from jaxepi.tables.files.sources import Input
 
 STREAMS = ("cases", "deaths", "imported")
+MONTH = 31  # The `period_days` of monthly counts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +71,21 @@ class Stream:
         return cls(total, new, np.where(reported, span, 0).astype(np.int32))
 
     def take(self, rows: NDArray[np.intp], days: slice) -> "Stream":
-        """Some places, in their order, and the days up to one."""
-        history = self.history
+        """Some places, in their order, and a run of days. A report that reaches back before those is left
+        out.
+        """
+        history, first = self.history, days.start or 0
         if history is not None:
-            history = history.where(np.isin(history.place, rows) & (history.day < days.stop))
-            history = replace(history, place=np.searchsorted(rows, history.place))
-        return Stream(self.total[rows, days], self.new[rows, days], self.span[rows, days], history)
+            history = history.where(
+                np.isin(history.place, rows) & (history.day >= first) & (history.day < days.stop)
+            )
+            moved = {name: getattr(history, name) - first for name in ("day", "known", "latest")}
+            history = replace(history, place=np.searchsorted(rows, history.place), **moved)
+        total, new, span = self.total[rows, days], self.new[rows, days], self.span[rows, days]
+        if first:
+            is_cut = span > np.arange(1, span.shape[1] + 1)
+            total[is_cut], new[is_cut], span[is_cut] = np.nan, np.nan, 0
+        return Stream(total, new, span, history)
 
     def as_of(self, day: int, period_days: int) -> "Stream":
         """The counts as they stood on a day. Without a history each was known on its own day."""
@@ -107,7 +117,8 @@ class Counts:
     """What `jaxepi.read` understood.
 
     `places` has the input's identifying columns as text ("" where blank), a row for each place; `dates` has
-    every day from the first to the last. Weekly counts (`period_days` 7) sit on the last day of their week.
+    every day from the first to the last. Weekly counts (`period_days` 7) sit on the last day of their week,
+    and monthly ones (31) on that of their month.
     """
 
     places: pd.DataFrame

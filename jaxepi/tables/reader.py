@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +15,16 @@ from jaxepi.errors import InputError
 from jaxepi.runtime import bundled
 from jaxepi.tables.assembly.grid import lay_out
 from jaxepi.tables.assembly.periods import interpret
-from jaxepi.tables.assembly.selection import EXTENT_LINES, as_it_stood, extent_lines, select
+from jaxepi.tables.assembly.selection import EXTENT_LINES, as_it_stood, extent_lines, select, sum_of_others
 from jaxepi.tables.cells.containers import frame_sheet, open_sheets
+from jaxepi.tables.cells.dates import one_day
 from jaxepi.tables.cells.sheet import NotCounts, Sheet
 from jaxepi.tables.cells.vocabulary import kind_hint, streams_mentioned, words
 from jaxepi.tables.counts import STREAMS, Counts
-from jaxepi.tables.files.sources import EXAMPLE, EXAMPLE_POPULATIONS, Input, describe, fetch
+from jaxepi.tables.files.sources import EXAMPLE, EXAMPLE_POPULATIONS, Input, describe, fetch, source_options
 from jaxepi.tables.meaning import roles
 from jaxepi.tables.meaning.reports import Reports, read_reports
+from jaxepi.tables.places.names import select_places
 from jaxepi.tables.settings import OPTIONS, Settings
 from jaxepi.tables.side_tables import read_population
 
@@ -28,6 +32,7 @@ from jaxepi.tables.side_tables import read_population
 def read(
     source: Any,
     *,
+    since: Any = None,
     through: Any = None,
     as_of: Any = None,
     place: str | int | Sequence[str | int] | None = None,
@@ -49,17 +54,20 @@ def read(
     date_order: str | None = None,
     day_one: Any = None,
     weeks: str | None = None,
+    year: int | None = None,
+    dated_by: str | None = None,
+    serial_dates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Counts:
     """Read reported cases and deaths; print the result to see what was understood.
 
-    `source` is a path, a URL, "-", "nyt", "jhu", "example" or a DataFrame, or a list of these. `through` is
-    the last day to keep, `as_of` the last day of reports, `place` one or more names or codes, and
-    `population` a table by place or one number. Ordinary files need none of the other options; an unclear
-    file raises `InputError` naming the one it needs. Each is the flag of the same name: see `jaxepi read
-    --help` or docs/inputs.md.
+    `source` is a path, a URL, "-", a named source such as "nyt" or "example", or a DataFrame, or a list of
+    these. `since` (the flag --from) and `through` are the first and last day to keep, `as_of` the last day of
+    reports, `place` one or more names or codes, and `population` a table by place or one number. Ordinary
+    files need none of the other options; an unclear file raises `InputError` naming the one it needs. Each is
+    the flag of the same name: see `jaxepi read --help` or docs/inputs.md.
     """
     given = locals()
     settings = Settings.of({name: given[name] for name in OPTIONS})
@@ -74,19 +82,24 @@ def read(
             raise InputError(
                 f"These counts are read already: {', '.join(settings.given())} cannot apply any more."
             )
-        if through is None and as_of is None and not names and population is None:
+        if since is None and through is None and as_of is None and not names and population is None:
             return found
     else:
-        found, aside = _read_all(sources, settings)
+        days = (
+            one_day(day, flag) if day is not None else end
+            for day, flag, end in ((since, "--from", -np.inf), (through, "--through", np.inf))
+        )
+        found, aside = _read_selected(sources, settings, (names, *days))
         pa.default_memory_pool().release_unused()
         if population is None and [record.path for record in found.inputs] == [bundled(EXAMPLE).resolve()]:
             population = bundled(EXAMPLE_POPULATIONS)
-    asked = {"through": through, "as_of": as_of, "place": names or None}
-    found, notes = select(found if as_of is None else as_it_stood(found, as_of), through, names, aside)
+    asked = {"since": since, "through": through, "as_of": as_of, "place": names or None}
+    found, notes = select(found if as_of is None else as_it_stood(found, as_of), since, through, names, aside)
     if population is not None:
         sizes, records, line = read_population(population, found.places)
         found, notes = replace(found, population=sizes, inputs=(*found.inputs, *records)), [*notes, line]
         asked["population"] = records[0].name if records else population
+    notes += [line for line in sum_of_others(found) if line not in found.summary]
     opening, *rest = [line for line in found.summary.split("\n") if not line.startswith(EXTENT_LINES)]
     return replace(
         found,
@@ -95,12 +108,47 @@ def read(
     )
 
 
-def _read_all(sources: list[Any], settings: Settings) -> tuple[Counts, list[str]]:
-    """Every series in the sources, and the names of those that are not places ("" for the others)."""
+def _read_selected(sources: list[Any], settings: Settings, only: Any) -> tuple[Counts, list[str]]:
+    """The whole input tells best what its numbers mean. Where other rows spoil it, the selection is read
+    alone.
+    """
     if not sources:
         raise InputError("There is nothing to read: give at least one file.")
     notes: list[str] = []
+    settings = replace(
+        settings,
+        **{name: value for name, value in source_options(sources).items() if not getattr(settings, name)},
+    )
     files = [file for source in sources for file in _open(source, settings, notes)]
+    whole, alone = (
+        partial(_read_all, files, each, notes) for each in (settings, replace(settings, only=only))
+    )
+    if not only[0] and np.isinf(only[1:]).all():
+        return whole()
+    try:
+        found, aside = whole()
+    except InputError:
+        return alone()
+    span = next(iter(found.streams.values())).span > 0
+    with suppress(InputError):
+        days = np.flatnonzero(
+            span[select_places(found.places, only[0]) if only[0] else slice(None)].any(axis=0)
+        )
+        numbers = days + (found.dates[0] - pd.Timestamp(0)).days
+        steps = np.diff(days[(numbers >= only[1]) & (numbers <= only[2])])
+        if found.period_days == 1 and len(steps) > 2 and steps.min() >= 7:  # Other rows have another pace.
+            return alone()
+    return found, aside
+
+
+def _read_all(
+    files: list[tuple[Input, list[Sheet]]], settings: Settings, notes: list[str]
+) -> tuple[Counts, list[str]]:
+    """Every series in the files, and the names of those that are not places ("" for the others)."""
+    notes, files = (
+        list(notes),
+        [(record, [replace(sheet, notes=list(sheet.notes)) for sheet in sheets]) for record, sheets in files],
+    )
     several = len([sheet for _, sheets in files for sheet in sheets]) > 1
     parts = [part for _, sheets in files for part in _reports(sheets, settings, several, notes)]
     for stream in STREAMS:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+from jaxepi.entries import as_whole
 from jaxepi.errors import InputError, unknown_name
 
 CHOICES = {
@@ -14,6 +15,8 @@ CHOICES = {
     "layout": ("line-list", "place-columns"),
     "date_order": ("dmy", "mdy", "ymd"),
     "weeks": ("mmwr", "iso"),
+    "dated_by": ("start", "end"),
+    "serial_dates": ("1900", "1904"),
     "decimal": ("point", "comma"),
 }
 _REPEATABLE = ("place_column", "holds", "where")
@@ -40,15 +43,24 @@ class Settings:
     date_order: str | None = None
     day_one: Any = None
     weeks: str | None = None
+    year: int | None = None
+    dated_by: str | None = None
+    serial_dates: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
     # Tables beside the counts have no flags of their own, so their messages offer another way out.
     has_options: bool = True
+    # Names of places, and a first and last day, outside which rows are dropped before any check.
+    only: tuple[Sequence[str], float, float] | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         given = {name: value for name, value in options.items() if value is not None}
+        if "serial_dates" in given:
+            given["serial_dates"] = str(given["serial_dates"])
+        if "year" in given:
+            given["year"] = as_whole("year", given["year"], 1000, 9998)
         if isinstance(given.get("where"), Mapping):
             given["where"] = [f"{column}={value}" for column, value in given["where"].items()]
         for name, value in given.items():
@@ -68,4 +80,4 @@ class Settings:
         return with_option if self.has_options else without
 
 
-OPTIONS = tuple(field.name for field in fields(Settings) if field.name != "has_options")
+OPTIONS = tuple(field.name for field in fields(Settings) if field.name not in ("has_options", "only"))

@@ -263,7 +263,7 @@ def test_a_collapsed_sample_and_an_unused_key_are_warned_of():
         abc_smc.fit(
             lambda key, p: p["m"] + np.random.default_rng(0).normal(), {"m": stats.norm(0, 1)}, 1.0, rounds=1
         )
-    with pytest.raises(InputError, match="jax.random"):
+    with pytest.raises(InputError, match="with jax"):
         abc_smc.fit(lambda key, p: np.random.default_rng(0).poisson(p["m"]), {"m": stats.uniform(0, 9)}, 1.0)
 
 

@@ -220,3 +220,14 @@ def test_the_map_can_show_the_probability_of_growth(open_report):
     assert shown == pytest.approx(
         result.places.nlargest(1, "total")["probability_above_one"].item(), abs=0.003
     )
+
+
+def test_newer_areas_are_on_the_map_only_where_they_have_a_place(open_report, simulated_fit):
+    rows = [
+        ("Capitol", "Connecticut", "09110", "converged", ""),
+        ("Chugach", "Alaska", "02063", "converged", ""),
+    ]
+    page = open_report(simulated_fit(rows))
+    assert [
+        page.locator(f"#shapes [data-fips='{code}']").count() for code in ("09110", "02063", "09120")
+    ] == [1, 1, 0]

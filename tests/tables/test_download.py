@@ -3,6 +3,8 @@
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxepi
@@ -35,8 +37,8 @@ def server(tmp_path, monkeypatch):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.answers, server.cut_at = {"/us-counties.csv": LONG}, [], None
         server.url = f"http://127.0.0.1:{server.server_port}"
-        for name in ("JAXEPI_NYT_URL", "JAXEPI_JHU_URL"):
-            monkeypatch.setenv(name, server.url)
+        for name in ("NYT", "JHU", "FLU_HUB", "COVID_HUB", "RSV_HUB"):
+            monkeypatch.setenv(f"JAXEPI_{name}_URL", server.url)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("JAXEPI_CACHE", str(tmp_path / "cache"))
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
@@ -105,3 +107,48 @@ def test_what_is_not_the_file_is_refused(server, path, message):
     server.files["/page"] = b"<!DOCTYPE html><p>Sign in"
     with pytest.raises(jaxepi.InputError, match=message):
         jaxepi.read(server.url + path)
+
+
+def test_nyt_goes_on_in_its_yearly_files(server):
+    def rows(*days):
+        return (
+            LONG[: LONG.index(b"\n") + 1]
+            + "".join(f"{day},Elm,Ohio,39001,{total},0\n" for day, total in days).encode()
+        )
+
+    server.files["/us-counties.csv"] = rows(("2021-12-31", 5), ("2022-01-01", 6), ("2022-05-13", 8))
+    assert "left out" in jaxepi.read("nyt").summary
+    server.files["/us-counties-2022.csv"] = rows(("2022-01-01", 6), ("2022-05-13", 7), ("2022-12-31", 9))
+    server.files["/us-counties-2023.csv"] = rows(("2023-01-01", 12))
+    assert jaxepi.read("nyt").to_frame()["total_cases"].dropna().tolist() == [5, 6, 7, 9, 12]
+
+
+def test_the_hubs_admissions(server):
+    weeks = pd.date_range("2025-10-04", periods=6, freq="7D")
+    flu = pd.DataFrame(
+        {
+            "date": weeks,
+            "location": "01",
+            "location_name": "Alabama",
+            "value": 2 ** np.arange(6),
+            "weekly_rate": 0.5,
+        }
+    )
+    server.files["/target-hospital-admissions.csv"] = flu.to_csv(index=False).encode()
+    assert jaxepi.read("flu-hub").cases.total[0, -1] == 63
+    first = flu[["date", "location"]].assign(observation=flu["value"], as_of=weeks[-1] + pd.Timedelta(days=4))
+    versions = pd.concat(
+        [first, first.assign(observation=first["observation"] + 1, as_of=weeks[-1] + pd.Timedelta(days=11))]
+    )
+    for disease in ("covid", "rsv"):
+        both = [
+            versions.assign(target=f"wk inc {disease} hosp"),
+            versions.assign(target=f"wk inc {disease} prop ed visits", observation=0.01),
+        ]
+        server.files["/time-series.parquet"] = pd.concat(both).to_parquet(index=False)
+        counts = jaxepi.read(f"{disease}-hub")
+        assert (
+            counts.cases.total[0, -1] == 69
+            and counts.labels == ["01"]
+            and "Healthcare Safety Network" in counts.summary
+        )

@@ -78,7 +78,7 @@ FOUR_DAYS = f"{TWO_DAYS} / 2020-03-03,Elm,3 / 2020-03-04,Elm,4"
         (TWO_DAYS.replace("Elm", "Unknown"), {}, "No places are left"),
         ("date,place,cases\n2020-03-01,Тула,1".encode("cp1251"), {}, "'Тула' in cp1251.*--encoding"),
         (gzip.compress(FOUR_DAYS.encode())[:-12], {}, "damaged or cut off"),
-        (b"\xd0\xcf\x11\xe0" + bytes(50), {}, "old .xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(50), {}, "not a readable workbook"),
         ('{"cases": [1, 2]}', {}, "JSON, not a table"),
     ],
 )

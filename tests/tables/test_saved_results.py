@@ -15,6 +15,7 @@ from hypothesis import given, strategies as st
 import jaxepi
 from jaxepi.analyses.shared import result as result_module
 from jaxepi.analyses.shared.result import result_of
+from jaxepi.tables.results.folder import replace_results
 
 FORMAT_1 = Path(__file__).parent / "result-format-1"
 
@@ -182,3 +183,16 @@ def test_ctrl_c_waits_for_the_renames(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         later.save(tmp_path)
     assert_same(jaxepi.load(tmp_path), later)
+
+
+def test_results_are_staged_in_a_folder_with_ordinary_permissions(tmp_path):
+    """On Windows, files keep what they inherit from it."""
+    (tmp_path / "usual").mkdir()
+    (tmp_path / "usual.txt").touch()
+    modes = []
+    (path,) = replace_results(
+        tmp_path / "out", {"a.txt": lambda file: modes.append(Path(file.name).parent.stat().st_mode)}, []
+    )
+    assert [*modes, path.stat().st_mode] == [
+        (tmp_path / name).stat().st_mode for name in ("usual", "usual.txt")
+    ]

@@ -111,7 +111,11 @@ def drift(
     columns["message"] = finished.with_messages(columns["message"], counts.period_days)
     tables = {
         "places": new_counts.places_table(counts, stream, columns),
-        "daily": daily_table(counts, found.daily | {"observed": stream.new}, found.keep),
+        "daily": daily_table(
+            counts,
+            found.daily | new_counts.on_one_scale(found.daily["fitted"], stream, counts.period_days),
+            found.keep,
+        ),
     }
     if finished.nowcast is not None:
         tables["nowcast"] = finished.table(counts)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxepi.analyses.county.stalls import stalls
+from jaxepi.analyses.shared.new_counts import refuse_months
 from jaxepi.analyses.shared.result import Result, result_of
 from jaxepi.arrays import Columns
 from jaxepi.batch import over_series
@@ -45,6 +46,7 @@ def fit(
     """
     _check_options(form, recovery)
     counts = read(data, through=through, place=place)
+    refuse_months(counts, "fit")
     if counts.cases is None:
         raise InputError(
             "The county model needs cases, and the input has none. Name them with --cases-column."

@@ -59,6 +59,7 @@ def forecast(
         raise InputError("--hub needs the name of the hub's target, such as 'wk inc flu hosp'.")
     reading = {"through": through, "as_of": as_of, "report_column": report_column, "place": place}
     counts, groups = new_counts.read_in_groups(data, pool, **reading)
+    new_counts.refuse_months(counts, "forecast")
     notes = []
     if hub is not None and (extra := (counts.dates[-1].day_of_week - SATURDAY) % 7):
         if counts.period_days > 1:

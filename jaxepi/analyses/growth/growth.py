@@ -169,6 +169,5 @@ def _daily_table(counts: Counts, deaths: Stream, found: Estimates, lag: int) -> 
         "doubling_days": np.log(2) / np.where(rate == 0, np.nan, rate),
         "report_date": np.broadcast_to(counts.dates.to_numpy(), rate.shape),
         "observed": deaths.new,
-        "fitted": found.daily["fitted"],
-    }
+    } | new_counts.on_one_scale(found.daily["fitted"], deaths, counts.period_days)
     return daily_table(counts, columns, found.keep, -lag)

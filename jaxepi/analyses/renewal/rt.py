@@ -148,7 +148,15 @@ def _analyse(command: str, *, data: Any, scheduler: str | None, progress: bool, 
     else:
         found = _smoothed(settings, streams, groups, run)
 
-    daily, outcome = found.daily | {"observed": stream.new}, finished[settings.outcome]
+    daily, outcome = (
+        found.daily
+        | (
+            {"observed": stream.new}
+            if method == "cori"
+            else new_counts.on_one_scale(found.daily["fitted"], stream, counts.period_days)
+        ),
+        finished[settings.outcome],
+    )
     if lag:
         daily["report_date"] = np.broadcast_to(counts.dates.to_numpy(), found.keep.shape)
     columns = _latest(counts, found, lag, unseen) | found.places | {"unfinished": outcome.dropped}

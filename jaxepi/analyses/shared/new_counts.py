@@ -6,24 +6,51 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi.arrays import Columns, Indices
+from jaxepi.arrays import Columns, Floats, Indices
 from jaxepi.batch import over_series
 from jaxepi.errors import InputError, unknown_name
 from jaxepi.models.series.cleaning import CHANGES
 from jaxepi.models.series.estimates import Estimates
+from jaxepi.models.series.gaps import trailing_sum
 from jaxepi.status import labels
 from jaxepi.tables import read
 from jaxepi.tables.cells.vocabulary import fold
-from jaxepi.tables.counts import Counts, Stream, place_table
+from jaxepi.tables.counts import MONTH, Counts, Stream, place_table
 
 
 def need_stream(counts: Counts, name: str, command: str) -> Stream:
+    refuse_months(counts, command)
     if name not in counts.streams:
         raise InputError(
             f"{command} needs {name}, and the input has none. Add their file, or name their column "
             f"with --{name}-column."
         )
     return counts.streams[name]
+
+
+def refuse_months(counts: Counts, command: str) -> None:
+    if counts.period_days == MONTH:
+        raise InputError(
+            f"{command} needs daily or weekly counts, and these are monthly. Only the fit of a `scenario` "
+            f"can use months."
+        )
+
+
+def on_one_scale(fitted: Floats, stream: Stream, period_days: int) -> Columns:
+    """`fitted` beside `observed`. With weekly counts it is a week's too, and each day's is `fitted_daily`."""
+    if period_days == 1:
+        return {"fitted": fitted, "observed": stream.new}
+    span = np.maximum(stream.span, 1)
+    weekly = (
+        span
+        * trailing_sum(np.nan_to_num(fitted), span)
+        / np.maximum(trailing_sum(~np.isnan(fitted), span), 1)
+    )
+    return {
+        "fitted": np.where((stream.span > 0) & ~np.isnan(fitted), weekly, np.nan),
+        "observed": stream.new,
+        "fitted_daily": fitted,
+    }
 
 
 def need_days(counts: Counts, method: str, instead: str) -> None:

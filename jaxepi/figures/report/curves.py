@@ -86,7 +86,10 @@ def daily_columns(command: str, rows: Rows) -> dict[str, Column]:
         return {
             name: _counts(rows.numbers(name)) for name in ("observed", *(f"median{end}" for end in ends))
         } | {f"ratio{end}": positive(f"ratio{end}") for end in ends}
-    columns = {"observed": _counts(rows.numbers("observed")), "fitted": positive("fitted")}
+    columns = {
+        "observed": _counts(rows.numbers("observed")),
+        "fitted": positive("fitted_daily" if "fitted_daily" in rows.table else "fitted"),
+    }
     if command == "growth":
         return columns | {
             name: Column(rows.numbers(name), _GROWTH_STEPS * steps) for name in ("growth", "growth_se")

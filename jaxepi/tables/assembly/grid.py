@@ -157,7 +157,10 @@ def _extent(parts: Sequence[Reports], places: int) -> tuple[int, int]:
                 else part.sheet.at(part.row[np.argmax(part.day == few[0])])
             )
             span = f"{day_text(days[0])} to {day_text(days[-1])}"
-            fix = f"Is the year of {day_text(few[0])} mistyped ({where})? Correct or remove it."
+            fix = (
+                f"Is the year of {day_text(few[0])} mistyped ({where})? Correct or remove it. If it is "
+                f"right, leave it out with --from, --through or --place."
+            )
             limits.check(size, limits.DAYS, span, "days", fix)
             raise InputError(f"A date lies {gaps.max():,} days from all the others. {fix}")
     subject = f"A table of {places:,} places and {size:,} days"

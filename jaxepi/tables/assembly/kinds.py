@@ -14,6 +14,10 @@ _RARELY, _OFTEN = 0.06, 0.25
 _ENOUGH_STEPS = 12  # Level new counts rise so often in a row less than once in 4,000.
 # Falls. A true total has a few corrections; to ask costs little, and to overrule needs more.
 _ENOUGH_TO_DOUBT_A_NAME, _ENOUGH_TO_OVERRULE_A_NAME = 4, 10
+# New counts vary by a tenth at the least, besides counting. Where so many falls are due, none come once in
+# 50.
+_NOISE, _LOGIT_A_SD, _ENOUGH_DUE = 0.1, 1.7, 4.0
+_FEWEST_STEPS = 4  # Fewer suit no method, whatever they are.
 
 
 class Evidence(NamedTuple):
@@ -28,16 +32,42 @@ class Evidence(NamedTuple):
     falls: int
     small_falls: bool
     slumps: int
+    due_falls: float  # How many there would be if these were new counts, with their noise.
+    is_slow: bool  # Weekly or slower, which is how seasons that rise for months are reported.
 
     @classmethod
-    def of(cls, column: str, hint: str | None, values: Floats) -> "Evidence":
+    def of(cls, column: str, hint: str | None, values: Floats, is_slow: bool) -> "Evidence":
         previous = previous_day(~np.isnan(values), before=True)
         before = np.take_along_axis(values, previous, axis=1)
         steps = (previous >= 0) & (before > 0) & ~np.isnan(values)
         falls = steps & (values < before)
         small_falls = bool((2 * values[falls] > before[falls]).all())
         slumps = 3 * values < np.fmax.accumulate(values, axis=1)
-        return cls(column, hint, int(steps.sum()), int(falls.sum()), small_falls, int(slumps.sum()))
+        due = 0.0
+        if hint is None:
+            rise, level = (values - before)[steps].clip(0), before[steps]
+            due = float(
+                np.sum(
+                    1
+                    / (
+                        1
+                        + np.exp(
+                            np.minimum(_LOGIT_A_SD * rise / np.sqrt(2 * level * (1 + _NOISE**2 * level)), 50)
+                        )
+                    )
+                )
+            )
+        return cls(
+            column, hint, int(steps.sum()), int(falls.sum()), small_falls, int(slumps.sum()), due, is_slow
+        )
+
+    def could_be_a_rise(self) -> bool:
+        """Whether values that seldom fall could be new counts, in an epidemic that grows too fast for noise
+        to show.
+        """
+        is_vague = self.is_slow or not streams_mentioned(self.column)
+        lacks_falls = self.due_falls >= _ENOUGH_DUE and self.falls <= self.due_falls / 5
+        return self.hint is None and is_vague and self.steps >= _FEWEST_STEPS and not lacks_falls
 
     def kind(self) -> str | None:
         often = self.falls >= _OFTEN * self.steps
@@ -52,6 +82,8 @@ class Evidence(NamedTuple):
             )
             overruled = plainly_new and self.hint != "cumulative"
             return "new" if overruled else None
+        if self.could_be_a_rise():
+            return "new" if self.falls >= max(3, min(self.due_falls / 2, _OFTEN * self.steps)) else None
         if self.falls <= _RARELY * self.steps or (self.falls == 1 and self.small_falls and self.steps >= 6):
             return "total"
         return "new" if often and self.falls >= 3 else None
@@ -74,9 +106,14 @@ def decide_kinds(evidence: Mapping[str, Evidence]) -> dict[str, str]:
         rising = followed == "new" and firm[0].hint != own.hint and own.steps > 3 and not own.falls
         kind = None if rising else followed or own.kind()
         if kind is None:
+            advice = (
+                "--counts new if each is one period's, or else --counts total"
+                if own.could_be_a_rise()
+                else "--counts total or --counts new"
+            )
             raise InputError(
                 f"Cannot tell whether the {stream} ({own.column}) are running totals or new counts: they "
-                f"fall in {own.falls:,} of {own.steps:,} steps. Say --counts total or --counts new."
+                f"fall in {own.falls:,} of {own.steps:,} steps. Say {advice}."
             )
         kinds[stream] = kind
     # Plain `cases` and `deaths` are of one kind. Early in an epidemic, new cases can rise without a fall.

@@ -12,6 +12,7 @@ from jaxepi.arrays import Floats, previous_day
 from jaxepi.errors import InputError
 from jaxepi.tables.assembly.grid import Grid
 from jaxepi.tables.assembly.kinds import Evidence, decide_kinds
+from jaxepi.tables.assembly.months import are_months, by_month
 from jaxepi.tables.assembly.revisions import standings
 from jaxepi.tables.cells.dates import day_text
 from jaxepi.tables.cells.vocabulary import fold
@@ -39,11 +40,18 @@ def interpret(
         )
     is_place = np.array([not name for name in grid.aside])
     judged = is_place if is_place.any() else ~is_place
+    is_slow = not any(1 in np.diff(np.unique(part.day)) for part in parts)
     are_added = any(column.changes and column.changes.are_added for column in columns.values())
     if settings.counts and not are_added and not any(part.line_list for part in parts):
         kinds = dict.fromkeys(columns, settings.counts)
     else:
-        kinds = decide_kinds({s: Evidence.of(c.name, c.hint, c.values[judged]) for s, c in columns.items()})
+        kinds = decide_kinds(
+            {s: Evidence.of(c.name, c.hint, c.values[judged], is_slow) for s, c in columns.items()}
+        )
+    if are_months(parts, kinds, settings):
+        return by_month(grid, columns, kinds), [
+            _meaning(stream, column, kinds[stream], settings) for stream, column in columns.items()
+        ]
     period, shift = _period(columns, parts, kinds, settings, notes)
     streams, lines = {}, []
     for stream, column in columns.items():
@@ -69,11 +77,7 @@ def interpret(
                 column.changes.are_added,
             )
             streams[stream] = replace(streams[stream], history=history)
-        meaning = "running totals (cumulative)" if kinds[stream] == "total" else "new counts"
-        inferred = not settings.counts and column.hint is None
-        other = "new" if kinds[stream] == "total" else "total"
-        reason = f", judged by the values (--counts {other} overrules)" if inferred else ""
-        lines.append(f"{stream.capitalize()}: {column.name}, read as {meaning}{reason}.")
+        lines.append(_meaning(stream, column, kinds[stream], settings))
         if (np.abs(values - np.round(values)) > 1e-9).any():
             notes.append(
                 f"Some {stream} are not whole numbers: check that they are counts, not rates or averages."
@@ -85,6 +89,14 @@ def interpret(
     if marked := [part.first_unfinished_day for part in parts if part.first_unfinished_day is not None]:
         counts = replace(counts, unfinished_from=pd.Timestamp(day_text(min(marked) + shift)))
     return counts, lines
+
+
+def _meaning(stream: str, column: Column, kind: str, settings: Settings) -> str:
+    meaning, other = ("running totals (cumulative)", "new") if kind == "total" else ("new counts", "total")
+    reason = f", judged by the values (--counts {other} overrules)" * (
+        not settings.counts and column.hint is None
+    )
+    return f"{stream.capitalize()}: {column.name}, read as {meaning}{reason}."
 
 
 def _without_missing_codes(stream: str, column: Column, notes: list[str]) -> Column:
@@ -143,9 +155,7 @@ def _period(
     starts = all(part.timeline.marks_start for part in parts)
     if not numbered:
         written = (
-            "first day, and moved to its last"
-            if starts
-            else "last day (a column named week_start gives the first)"
+            "first day, and moved to its last" if starts else "last day (--dated-by start makes it the first)"
         )
         notes.append(f"Each date is taken as its week's {written}.")
     return _WEEK, (_WEEK - 1) * starts

@@ -9,11 +9,25 @@ from numpy.typing import NDArray
 
 from jaxepi.errors import InputError
 from jaxepi.tables.cells.dates import day_text
-from jaxepi.tables.cells.vocabulary import fold
+from jaxepi.tables.cells.vocabulary import fold, words
 from jaxepi.tables.meaning.reports import Reports
-from jaxepi.tables.meaning.timeline import holds_dates
+from jaxepi.tables.meaning.timeline import holds_dates, is_stamp
 
 _MOST_GROUPS = 200  # Single years of age by sex. A column with more values holds no groups.
+_MEASURES = {
+    "target",
+    "indicator",
+    "metric",
+    "measure",
+    "variable",
+    "dx",
+    "data",
+    "element",
+    "signal",
+    "pathogen",
+    "disease",
+}
+_NOT_COUNTS = {"prop", "proportion", "rate", "percent", "pct", "share", "incidence"}
 _ALL_GROUPS = re.compile(
     r"(all|both)( .*)?|totals?|overall|persons|tous|toutes|ensemble|gesamt|insgesamt|alle|todos"
 )
@@ -36,6 +50,30 @@ def duplicate_error(
     message = f"{sheet.name} has duplicate rows for {subject} ({where})."
     differing = [c for c in _unused(part) if sheet.cell(rows[0], c) != sheet.cell(rows[1], c)]
     groups = [column for column in differing if _splits(part, cells, column)] or differing
+    if (
+        not part.timeline.across
+        and len(sheet.sample(part.timeline.columns[0])) == 1
+        and len(sheet) > 2
+        and is_stamp(sheet.header[part.timeline.columns[0]])
+    ):
+        return InputError(
+            f"{message} Its one date is a time stamp. Name the column of days or weeks with --date-column."
+        )
+    if dated := [column for column in groups if holds_dates(sheet, column)]:
+        name = shlex.quote(sheet.header[dated[0]])
+        return InputError(
+            f"{message} If they are versions of one count, say --report-column {name}. If that column dates "
+            f"the counts, say --date-column {name}."
+        )
+    if measures := [column for column in groups if words(sheet.header[column]) & _MEASURES]:
+        name, values = (
+            sheet.header[measures[0]],
+            sorted(sheet.sample(measures[0]), key=lambda text: bool(words(text) & _NOT_COUNTS)),
+        )
+        return InputError(
+            f"{message} They count different things: {', '.join(values[:6])}. Keep one, as with --where "
+            f"{shlex.quote(f'{name}={values[0]}')}."
+        )
     if not groups:
         return InputError(f"{message} Remove one, or add them up with --sum.")
     name = sheet.header[groups[0]]
@@ -66,6 +104,11 @@ def refuse_double_counting(part: Reports, cells: NDArray[np.int64]) -> None:
     whole = np.bincount(cell, values)
     for column in _unused(part):
         codes, texts = part.sheet.texts(column)
+        if fold(part.sheet.header[column]) == "target" and len(texts) > 1:
+            raise InputError(
+                f"{part.sheet.name}: --sum would add up different targets. Keep one, as with --where "
+                f"'target={texts[0]}'."
+            )
         if not 1 < len(texts) <= _MOST_GROUPS:
             continue
         codes = codes[part.row]

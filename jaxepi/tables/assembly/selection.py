@@ -11,15 +11,16 @@ import pandas as pd
 
 from jaxepi.errors import InputError
 from jaxepi.tables.cells.dates import day_text, one_day
-from jaxepi.tables.counts import Counts
+from jaxepi.tables.counts import MONTH, Counts
 from jaxepi.tables.places.names import PlaceFinder
 
 EXTENT_LINES = ("Places:", "Dates:")
 _MOST_LISTED = 5
+_ABOUT_EQUAL = 0.02  # A nation also has its territories, and counts that its states suppress.
 
 
 def select(
-    counts: Counts, through: Any, names: Sequence[str], aside: Sequence[str] = ()
+    counts: Counts, since: Any, through: Any, names: Sequence[str], aside: Sequence[str] = ()
 ) -> tuple[Counts, list[str]]:
     """Rows that `aside` names are not places: they stay only if a name asks for nothing else."""
     is_place = np.array([not name for name in aside] or [True] * len(counts.labels))
@@ -37,6 +38,27 @@ def select(
         else int(counts.dates.searchsorted(pd.Timestamp(day_text(one_day(through, "--through"))), "right"))
     )
     reported = np.any([stream.span[:, :last] > 0 for stream in counts.streams.values()], axis=0)
+    first = 0
+    if since is not None:
+        reported[:, : counts.dates.searchsorted(pd.Timestamp(day_text(one_day(since, "--from"))))] = False
+        if not reported[chosen].any():
+            raise InputError(
+                f"The selection is empty: there are no reports from {since} "
+                f"on{f', through {through}' * (through is not None)}."
+            )
+        opening = int(reported.any(axis=0).argmax())
+        first = max(
+            opening + 1 - (counts.dates[opening].day if counts.period_days == MONTH else counts.period_days),
+            0,
+        )
+    if (
+        through is not None
+        and (pd.Timestamp(day_text(one_day(through, "--through"))) - counts.dates[-1]).days
+        >= counts.period_days
+    ):
+        notes.append(
+            f"--through {str(through)[:10]} is past the last report, on {counts.dates[-1]:%Y-%m-%d}."
+        )
     active = reported.any(axis=1)
     if left := [aside[row] for row in np.flatnonzero(wanted & ~chosen & active).tolist()]:
         tally = Counter(re.sub(r"(?i)^(out of) .*", r"\1 ...", name) for name in left)
@@ -47,7 +69,7 @@ def select(
         raise InputError(_nothing_left(counts, chosen, through))
     if silent := [counts.labels[row] for row in np.flatnonzero(chosen & ~active)]:
         notes.append(f"Left out {len(silent):,} place(s) with no report in these dates: {_some(silent)}.")
-    days = slice(int(np.flatnonzero(reported.any(axis=0))[-1]) + 1)
+    days = slice(first, int(np.flatnonzero(reported.any(axis=0))[-1]) + 1)
     streams: dict[str, Any] = {name: stream.take(rows, days) for name, stream in counts.streams.items()}
     narrowed = replace(
         counts,
@@ -85,13 +107,30 @@ def extent_lines(counts: Counts) -> list[str]:
         np.any([(stream.span > 0).any(axis=0) for stream in counts.streams.values()], axis=0)
     ]
     first, last = reported[0].date(), reported[-1].date()
-    periods = (last - first).days // counts.period_days + 1
-    pace, unit = ("daily", "day") if counts.period_days == 1 else ("weekly", "week")
+    periods = round((last - first).days / min(counts.period_days, 365.25 / 12)) + 1
+    pace, unit = {1: ("daily", "day"), 7: ("weekly", "week"), MONTH: ("monthly", "month")}[counts.period_days]
     places = f"{len(counts.labels):,}, by {', '.join(counts.places.columns)}: {_some(counts.labels, 3)}"
     return [
         f"Places: {'one series, with no place column' if counts.places.columns.empty else places}.",
         f"Dates: {first} to {last}, {pace} ({periods:,} {unit}{'s' * (periods > 1)}).",
     ]
+
+
+def sum_of_others(counts: Counts) -> list[str]:
+    """A line on a place, such as a nation among its states, whose counts are those of all the others."""
+    new = next(iter(counts.streams.values())).new
+    totals = np.nansum(new, axis=1)
+    row = int(totals.argmax())
+    if (
+        len(totals) < 3
+        or not 0.45 * totals.sum() < totals[row] < 0.55 * totals.sum()
+        or np.count_nonzero(totals) < 3
+    ):
+        return []
+    apart = np.nansum(np.abs(2 * new[row] - np.nansum(new, axis=0)))
+    return [f"{counts.labels[row]} is the sum of the other places, so do not add it to them."] * bool(
+        apart < _ABOUT_EQUAL * totals[row]
+    )
 
 
 def _some(labels: Sequence[str], most: int = _MOST_LISTED) -> str:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from dataclasses import replace
@@ -18,13 +19,27 @@ import pyarrow.compute as pc
 from jaxepi.errors import InputError
 from jaxepi.tables import limits
 from jaxepi.tables.cells.delimited import read_delimited
+from jaxepi.tables.cells.records import is_json, json_sheet
 from jaxepi.tables.cells.sheet import Sheet, clean
 from jaxepi.tables.cells.workbook import cell_text, chosen, workbook_sheets
 from jaxepi.tables.files.decoding import to_utf8
 from jaxepi.tables.settings import Settings
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".parquet", ".gz"}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSIONS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
+_TABLE_SUFFIXES = {
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".txt",
+    ".dat",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".json",
+    ".parquet",
+    ".gz",
+}
 _DAMAGE = (
     OSError,
     EOFError,
@@ -35,6 +50,7 @@ _DAMAGE = (
     pa.ArrowException,
     RuntimeError,
 )
+_XLS_FROM_1904 = b"\x22\x00\x02\x00\x01\x00"  # The record Date1904, of two bytes, set to 1.
 _DEEPEST = 3  # A workbook in a zip in a gzip. More is an archive that holds itself.
 
 
@@ -55,11 +71,11 @@ def open_sheets(content: bytes, name: str, settings: Settings, depth: int = 0) -
     except _DAMAGE as error:
         raise InputError(f"{name} is damaged or cut off ({error}). Download or save it again.") from None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old .xls or a password-protected workbook. Save it as .xlsx or CSV.")
+        return workbook_sheets(content, name, settings.sheet, _XLS_FROM_1904 in content[:20_000])
     content, note = to_utf8(
         content, name, settings.fix("Name it with --encoding", "Save it as UTF-8"), settings.encoding
     )
-    sheet = read_delimited(content, name)
+    sheet = json_sheet(content, name) if is_json(content) else read_delimited(content, name)
     sheet.notes.extend(filter(None, [note]))
     return [sheet]
 
@@ -68,9 +84,16 @@ def _zip_sheets(content: bytes, name: str, settings: Settings, depth: int) -> li
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         limits.check_bytes(sum(member.file_size for member in archive.infolist()), name)
         if "xl/workbook.xml" in archive.namelist():
-            return workbook_sheets(content, name, settings.sheet)
+            return workbook_sheets(
+                content,
+                name,
+                settings.sheet,
+                bool(re.search(rb'date1904="(1|true)"', archive.read("xl/workbook.xml"))),
+            )
         if "content.xml" in archive.namelist():
-            raise InputError(f"{name} is an OpenDocument file. Save it as .xlsx or CSV.")
+            return workbook_sheets(
+                content, name, settings.sheet, b'"1904-01-01"' in archive.read("content.xml")[:50_000]
+            )
         files = [file for file in archive.namelist() if not file.endswith("/") and "/." not in f"/{file}"]
         tables = [file for file in files if PurePosixPath(file).suffix.lower() in _TABLE_SUFFIXES]
         tables = [file for file in tables if not file.lower().endswith(".txt")] or tables or files[:1]
@@ -96,6 +119,8 @@ def _parquet_sheet(content: bytes, name: str) -> Sheet:
     groups = (file.metadata.row_group(at).total_byte_size for at in range(file.num_row_groups))
     limits.check_bytes(max(sum(groups), 4 * file.metadata.num_rows * file.metadata.num_columns), name)
     table = file.read()
+    if b"period[" in (table.schema.metadata or {}).get(b"pandas", b""):
+        return replace(frame_sheet(pd.read_parquet(io.BytesIO(content))), name=name)
     return _typed_sheet(name, table.column_names, table.columns, table.num_rows)
 
 
@@ -114,7 +139,7 @@ def frame_sheet(frame: pd.DataFrame | pd.Series) -> Sheet:
     columns = []
     for _, column in frame.items():
         if isinstance(column.dtype, pd.PeriodDtype):
-            column = column.dt.end_time
+            column = column.dt.strftime("%Y-%m") if column.dtype == "period[M]" else column.dt.end_time
         try:
             values = pa.array(column, from_pandas=True)
         except (pa.ArrowException, TypeError):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from epiweeks import Week
 from numpy.typing import NDArray
 
 from jaxepi.errors import InputError
-from jaxepi.tables.cells.vocabulary import fold, words
+from jaxepi.tables.cells.vocabulary import fold, names_weeks
 from jaxepi.tables.settings import Settings
 
 # Days since 1899 as spreadsheets count them, or Unix time in seconds or milliseconds.
@@ -29,6 +30,9 @@ _YEAR_FIRST = re.compile(
 )
 _YEAR_LAST = re.compile(r"([X_]?)(\d\d?)([-/._]) ?(\d\d?)\3 ?(\d\d|\d{4})\.?")
 _YEAR_WEEK = re.compile(r"(\d{4})[-_/ ]?(w|wk|week|kw|s)?[- ]?(\d\d?)(?:\.0)?", re.IGNORECASE)
+_YEAR_MONTH = re.compile(r"((?:19|20)\d\d)(?:[-/_]|[-_ ]?M|)(0[1-9]|1[0-2])(?:\.0)?")
+_RANGE = re.compile(r"(\d{4}-\d\d-\d\d|\d{8})/(\d{4}-\d\d-\d\d|\d{8})|(.{6,20}?\d) (?:-|\u2013|to) (.{6,20})")
+_MAC_DAYS = 1462  # By which the serial numbers of a workbook that counts from 1904 are smaller.
 _MONTHS = (
     "january janvier januar enero gennaio janeiro",
     "february fevrier februar febrero febbraio fevereiro",
@@ -52,6 +56,7 @@ class Days(NamedTuple):
     days: NDArray[np.int32]
     weekly: bool = False
     note: str | None = None
+    monthly: bool = False
 
 
 def day_text(day: int) -> str:
@@ -71,15 +76,62 @@ def has_date_form(text: str) -> bool:
     text = re.sub(TIME_OF_DAY, "", text)
     if first := _YEAR_FIRST.fullmatch(text):
         return bool(first[2]) or (text[:2] in ("19", "20") and _plain_day(text) != NO_DAY)
+    if ends := _ends(text):
+        return all(map(has_date_form, ends))
+    if month_end(text) != NO_DAY and not text.replace(".", "").isdigit():
+        return True
     week = _YEAR_WEEK.fullmatch(text)
     return bool(_YEAR_LAST.fullmatch(text) or (week and week[2])) or _worded_day(text) != NO_DAY
+
+
+def _ends(text: str) -> list[str]:
+    """The first and last day of a range."""
+    return [end for end in found.groups() if end] if (found := _RANGE.fullmatch(text)) else []
+
+
+def month_end(text: str) -> int:
+    """The last day of 2024-01, 202401 or Jan 2024."""
+    if numbered := _YEAR_MONTH.fullmatch(text):
+        year, month = int(numbered[1]), int(numbered[2])
+    elif (worded := re.fullmatch(r"([a-z]{3,9}) (\d{4})|(\d{4}) ([a-z]{3,9})", fold(text))) and (
+        found := _month(worded[1] or worded[4])
+    ):
+        year, month = int(worded[2] or worded[3]), found
+    else:
+        return NO_DAY
+    return day_number(year + month // 12, month % 12 + 1, 1) - 1
+
+
+def _read_ranges(ranges: list[list[str]], where: str, column: str, settings: Settings) -> Days:
+    texts = [end for ends in ranges for end in ends or ("", "")]
+    first, last = read_days(texts, where, column, settings).days.reshape(-1, 2).T
+    lengths = (last - first + 1)[(first != NO_DAY) & (last != NO_DAY)]
+    days = np.where(first == NO_DAY, first, last)
+    return Days(
+        days,
+        bool((lengths == 7).all()),
+        "Each range of dates is dated by its last day.",
+        bool(((lengths >= 28) & (lengths <= 31)).all()),
+    )
 
 
 def read_days(texts: Sequence[str], where: str, column: str, settings: Settings) -> Days:
     """`texts` are the distinct cells of `column`."""
     texts = [re.sub(TIME_OF_DAY, "", text) for text in texts]
+    if 2 * sum(map(bool, ranges := [_ends(text) for text in texts])) > sum(map(bool, texts)):
+        return _read_ranges(ranges, where, column, settings)
     numbered = [_YEAR_WEEK.fullmatch(text) for text in texts]
-    of_weeks = settings.weeks is not None or any("week" in word for word in words(column))
+    of_weeks = settings.weeks is not None or names_weeks(column)
+    months = np.array([month_end(text) for text in texts], dtype=np.int32)
+    if not of_weeks and 2 * (months != NO_DAY).sum() > sum(map(bool, texts)):
+        # Weeks are written in the same way, but go past 12.
+        if not any(week and month == NO_DAY for week, month in zip(numbered, months, strict=True)):
+            return Days(
+                months,
+                note="Dates are months, each dated by its last day (--week-system reads them as weeks).",
+                monthly=True,
+            )
+        of_weeks = True
     found = {
         at: week
         for at, week in enumerate(numbered)
@@ -89,6 +141,10 @@ def read_days(texts: Sequence[str], where: str, column: str, settings: Settings)
         pairs = [(int(found[at][1]), int(found[at][3])) if at in found else None for at in range(len(texts))]
         return read_weeks(pairs, column, settings.weeks)
     days = np.array([_plain_day(text) for text in texts], dtype=np.int32)
+    if settings.serial_dates == "1904":
+        days += _MAC_DAYS * np.array(
+            [bool((serial := re.fullmatch(SERIAL, text)) and serial[1]) for text in texts], dtype=np.int32
+        )
     unordered = {at: parts for at, text in enumerate(texts) if (parts := _YEAR_LAST.fullmatch(text))}
     if not unordered:
         return Days(days)
@@ -189,15 +245,35 @@ def read_weeks(pairs: Sequence[tuple[int, int] | None], column: str, system: str
         )
         return impossible + skipped
 
-    named = "mmwr" if re.search("mmwr|epi|cdc|ilitotal", column, re.IGNORECASE) else "iso"
+    named = "mmwr" if re.search(r"mmwr|epi|cdc|ilitotal|\bse\b|semana", column, re.IGNORECASE) else "iso"
     chosen = system or min(("iso", "mmwr"), key=lambda calendar: (misfits(calendar), calendar != named))
     days = np.array([_week_end(*pair, chosen) if pair else NO_DAY for pair in pairs], dtype=np.int32)
     weekday, other = ("Saturday", "iso") if chosen == "mmwr" else ("Sunday", "mmwr")
     assumed = system is None and misfits("iso") == misfits("mmwr")
     doubt = (
-        f" The file does not show which calendar it uses: --weeks {other} takes the other." if assumed else ""
+        f" The file does not show which calendar it uses: --week-system {other} takes the other."
+        if assumed
+        else ""
     )
     return Days(days, True, f"Weeks are {chosen.upper()} weeks, dated by their last day, a {weekday}.{doubt}")
+
+
+def read_week_numbers(numbers: Sequence[int | None], column: str, settings: Settings) -> Days:
+    """From week 1 on `day_one`, or in `year`. There a season that starts past week 1 runs on into the next
+    year.
+    """
+    if settings.day_one is not None:
+        first = one_day(settings.day_one, "--day-one")
+        return Days(
+            np.array([NO_DAY if week is None else first + 7 * week - 1 for week in numbers], np.int32), True
+        )
+    assert settings.year is not None
+    known = [week for week in numbers if week is not None]
+    is_season = any(before - after > 40 for before, after in pairwise(known)) and known[0] > known[-1]
+    pairs = [
+        None if week is None else (settings.year + (is_season and week < known[0]), week) for week in numbers
+    ]
+    return read_weeks(pairs, column, settings.weeks)
 
 
 def _week_end(year: int, week: int, calendar: str) -> int:

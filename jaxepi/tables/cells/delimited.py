@@ -27,8 +27,8 @@ _SHORT_ROWS_BY_HABIT = 3
 def read_delimited(content: bytes, name: str) -> Sheet:
     """`content` is UTF-8."""
     start = content[:200].lstrip().lower()
-    if start.startswith((b"<!doctype", b"<html", b"<?xml", b"{", b"[{", b"[\n")):
-        raise InputError(f"{name} is HTML, XML or JSON, not a table. Save the data as CSV, xlsx or Parquet.")
+    if start.startswith((b"<!doctype", b"<html", b"<?xml")):
+        raise InputError(f"{name} is HTML or XML, not a table. Save the data as CSV, xlsx or Parquet.")
     if start.startswith(b"version https://git-lfs"):
         raise InputError(f"{name} is a Git LFS pointer, not the data. Fetch the file with `git lfs pull`.")
     delimiter = _delimiter(content, name)

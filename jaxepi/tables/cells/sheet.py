@@ -53,6 +53,7 @@ class Sheet:
     line_word: str = "row"
     usual_decimal: str = "."
     notes: list[str] = field(default_factory=list)
+    serial_dates: str | None = None
     _samples: dict[int, list[str]] = field(default_factory=dict)
     _texts: dict[int, tuple[NDArray[np.int32], list[str]]] = field(default_factory=dict)
 

@@ -12,9 +12,9 @@ def _set(text: str) -> frozenset[str]:
 # From the smallest kind of place to the largest, which is the order of a label.
 _PLACE_LEVELS = (
     _set("zip zipcode postcode zcta tract neighbourhood neighborhood facility site school village"),
-    _set("city town municipality municip commune borough"),
+    _set("city town municipality municip municipio commune borough"),
     _set("county counties admin2 parish district subregion ltla utla council authority"),
-    _set("place location area locality geography geo jurisdiction entity name department board"),
+    _set("place location area locality geography geo jurisdiction entity name department board orgunit"),
     _set("state states province admin1 prefecture canton prname"),
     _set("region"),
     _set("country countries nation territory territories"),
@@ -31,10 +31,12 @@ _STREAM_WORDS = {
     "imported": _set("imported imports importations"),
     "deaths": _set("deaths death dead deceased died fatalities fatal"),
     "cases": _set(
-        "cases case confirmed positive positives pos infections infected incidence ilitotal confirm"
+        "cases case confirmed positive positives pos infections infected incidence ilitotal confirm casos"
     ),
 }
-_GENERIC_COUNTS = _set("count counts n i value number num total new daily weekly cumulative cum")
+_GENERIC_COUNTS = _set(
+    "count counts n i value number num total new daily weekly cumulative cum observation metric"
+)
 _NEW_WORDS = _set(
     "new daily weekly incidence incident incid inc increase change ilitotal today "
     "nuovi nuevos novos nouveaux neue nye nya nieuwe"
@@ -43,12 +45,14 @@ _CUMULATIVE_WORDS = _set("cumulative cum cumul accumulated running acumulados ac
 _TOTAL_WORDS = _set("total totals tot totale totali totales")
 _COUNT_FILLERS = _set(
     "covid covid19 19 cov sars 2 of no reported report lab laboratory by publish published specimen date to "
-    "all flu influenza measles dengue cholera ebola mpox ili"
+    "all flu influenza measles dengue cholera ebola mpox ili disease"
 )
 _PLAIN_COUNT_WORDS = frozenset().union(
     *_STREAM_WORDS.values(), _GENERIC_COUNTS, _NEW_WORDS, _CUMULATIVE_WORDS, _TOTAL_WORDS, _COUNT_FILLERS
 )
 _DATE_WORDS = _set("date dates day time timestamp datetime week daterep data datum fecha jour dato dt")
+_WEEK_WORDS = _set("wk se semana semaine woche meldewoche kw uke settimana")
+_PERIOD_WORDS = _set("period pe periodid month months yearmonth mes mois monat")
 _VERSION_WORDS = _set("asof version vintage issue release snapshot datenstand")
 _REPORT_WORDS = _set("report reported reporting notification notified received entered publication published")
 
@@ -82,6 +86,8 @@ def _split_compound(word: str) -> list[str]:
 
 def names_places(name: str) -> bool:
     found = words(name)
+    if fold(name) in ("ou", "organisation unit"):  # DHIS2's.
+        return True
     return bool(found & _PLACE_WORDS) and found <= _PLACE_WORDS | _PLACE_FILLERS
 
 
@@ -101,6 +107,15 @@ def place_level(name: str) -> int:
 
 def names_dates(name: str) -> bool:
     return bool(words(name) & _DATE_WORDS)
+
+
+def names_weeks(name: str) -> bool:
+    return "week" in fold(name) or bool(words(name) & _WEEK_WORDS)
+
+
+def names_periods(name: str) -> bool:
+    """Periods that may be months."""
+    return bool(words(name) & _PERIOD_WORDS)
 
 
 def names_population(name: str) -> bool:
@@ -128,7 +143,7 @@ def stream_of(name: str) -> str | None:
 
 
 def is_generic_count(name: str) -> bool:
-    return bool(words(name)) and words(name) <= _GENERIC_COUNTS and "%" not in name
+    return bool(words(name) - {"metric"}) and words(name) <= _GENERIC_COUNTS and "%" not in name
 
 
 def kind_hint(name: str) -> str | None:
@@ -147,3 +162,16 @@ def names_versions(name: str) -> bool:
 
 def names_report_dates(name: str) -> bool:
     return names_versions(name) or bool(words(name) & _REPORT_WORDS)
+
+
+def split_measure(name: str) -> tuple[str, str]:
+    """("Deaths", "Ash") of Deaths_Ash or of Ash deaths, and no measure for the name of a place alone."""
+    cuts = [found.span() for found in re.finditer(r"[\s_.:-]+", name)]
+    pairs = [pair for start, end in cuts for pair in ((name[:start], name[end:]), (name[end:], name[:start]))]
+    # The shortest measure, since New is also how many places begin.
+    found = [
+        (measure, place)
+        for measure, place in pairs
+        if stream_of(measure) and not words(place) <= _PLAIN_COUNT_WORDS
+    ]
+    return min(found, key=lambda pair: len(pair[0]), default=("", name))

@@ -1,6 +1,7 @@
 """The sheets of a workbook."""
 
 import io
+from dataclasses import replace
 from datetime import date
 from pathlib import PurePosixPath
 from typing import Any
@@ -14,7 +15,8 @@ from jaxepi.tables.cells.header import SAMPLE_ROWS, find_header
 from jaxepi.tables.cells.sheet import Sheet, clean
 
 
-def workbook_sheets(content: bytes, name: str, wanted: str | None) -> list[Sheet]:
+def workbook_sheets(content: bytes, name: str, wanted: str | None, from_1904: bool) -> list[Sheet]:
+    """`from_1904` is for serial numbers in cells that are not formatted as dates."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     sheets = []
@@ -28,10 +30,12 @@ def workbook_sheets(content: bytes, name: str, wanted: str | None) -> list[Sheet
                 book.get_sheet_by_name(title), name if len(shown) == 1 else f"{name} [{title}]"
             )
     except CalamineError as error:
-        raise InputError(f"{name} is not a readable workbook ({error}). Save it again, or as CSV.") from None
+        raise InputError(
+            f"{name} is not a readable workbook ({error}). Save it again without a password, or as CSV."
+        ) from None
     if not sheets:
         raise InputError(f"{name} is empty.")
-    return sheets
+    return [replace(sheet, serial_dates="1904") for sheet in sheets] if from_1904 else sheets
 
 
 def _worksheet(page: Any, name: str) -> list[Sheet]:

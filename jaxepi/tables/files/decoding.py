@@ -28,7 +28,8 @@ def to_utf8(content: bytes, name: str, fix: str, encoding: str | None = None) ->
     if encoding is None:
         if b"\0\0\0" in content[:1000] and re.search(rb"[\x01-\x08\x0e-\x19]", content[:1000]):
             raise InputError(
-                f"{name} is not text. jaxepi reads CSV, TSV, xlsx and Parquet, also in gzip or zip."
+                f"{name} is not text. jaxepi reads CSV, TSV, JSON, workbooks and Parquet, also in gzip or "
+                f"zip."
             )
         if content.isascii() or _decodes(content, "utf-8"):
             return content.removeprefix(codecs.BOM_UTF8), None

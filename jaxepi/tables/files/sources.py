@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import sys
+from collections.abc import Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -23,18 +24,37 @@ _JHU_CREDIT = (
     "University. Licence: CC BY 4.0 (https://github.com/CSSEGISandData/COVID-19)."
 )
 _EXAMPLE_CREDIT = "Simulated data that comes with jaxepi. These are not real reports."
+_HUB_CREDIT = (
+    "Weekly hospital admissions from the US CDC's National Healthcare Safety Network, through "
+    "https://github.com/{}."
+)
+_GITHUB = "https://raw.githubusercontent.com"
+
+
+class _Publisher(NamedTuple):
+    folder: str
+    files: tuple[str, ...]
+    credit: str
+    options: tuple[tuple[str, Any], ...] = ()  # Of the reader.
+
+
+def _hub(repository: str, file: str, *where: str) -> _Publisher:
+    options = ("counts", "new"), ("holds", ("cases",)), ("where", where)
+    return _Publisher(
+        f"{_GITHUB}/{repository}/main/target-data", (file,), _HUB_CREDIT.format(repository), options
+    )
+
+
 _PUBLISHERS = {
-    "nyt": (
-        "https://raw.githubusercontent.com/nytimes/covid-19-data/master",
-        ("us-counties.csv",),
-        _NYT_CREDIT,
-    ),
-    "jhu": (
-        "https://raw.githubusercontent.com/CSSEGISandData/COVID-19/master/csse_covid_19_data/"
-        "csse_covid_19_time_series",
+    "nyt": _Publisher(f"{_GITHUB}/nytimes/covid-19-data/master", ("us-counties.csv",), _NYT_CREDIT),
+    "jhu": _Publisher(
+        f"{_GITHUB}/CSSEGISandData/COVID-19/master/csse_covid_19_data/csse_covid_19_time_series",
         ("time_series_covid19_confirmed_US.csv", "time_series_covid19_deaths_US.csv"),
         _JHU_CREDIT,
     ),
+    "flu-hub": _hub("cdcepi/FluSight-forecast-hub", "target-hospital-admissions.csv"),
+    "covid-hub": _hub("CDCgov/covid19-forecast-hub", "time-series.parquet", "target=wk inc covid hosp"),
+    "rsv-hub": _hub("CDCgov/rsv-forecast-hub", "time-series.parquet", "target=wk inc rsv hosp"),
 }
 _PUBLISHED_FRESH_SECONDS = 24 * 3600  # Publishers update at most daily.
 # A copy that the user saved under the publisher's own file name owes the same credit.
@@ -72,9 +92,7 @@ def fetch(source: Any) -> list[Fetched]:
         if source == "example":
             source = bundled(EXAMPLE)
         elif source in _PUBLISHERS:
-            folder, files, owed = _PUBLISHERS[source]
-            folder = os.environ.get(f"JAXEPI_{source.upper()}_URL", folder).rstrip("/")
-            return [_from_url(f"{folder}/{file}", owed) for file in files]
+            return _published(source)
     path = Path(os.path.expanduser(source))
     if path.name in (EXAMPLE, EXAMPLE_POPULATIONS) and path.resolve() == bundled(path.name).resolve():
         return [_from_path(path, path.name, _EXAMPLE_CREDIT)]
@@ -82,6 +100,35 @@ def fetch(source: Any) -> list[Fetched]:
         (text for start, text in _CREDITS_BY_FILE_NAME.items() if path.name.startswith(start)), None
     )
     return [_from_path(path, os.fsdecode(source), credit)]
+
+
+def source_options(sources: Sequence[Any]) -> dict[str, Any]:
+    """How to read a named source."""
+    is_named = (
+        len(sources) == 1
+        and isinstance(sources[0], str)
+        and sources[0] in _PUBLISHERS
+        and not os.path.isfile(sources[0])
+    )
+    return dict(_PUBLISHERS[sources[0]].options) if is_named else {}
+
+
+def _published(name: str) -> list[Fetched]:
+    publisher = _PUBLISHERS[name]
+    folder = os.environ.get(f"JAXEPI_{name.upper().replace('-', '_')}_URL", publisher.folder).rstrip("/")
+    found = [_from_url(f"{folder}/{file}", publisher.credit) for file in publisher.files]
+    # The Times froze its whole file on 2022-05-13, and went on in a file for each year.
+    if name == "nyt" and (cut := found[0].content.find(b"\n2022-")) > 0:
+        try:
+            later = [_from_url(f"{folder}/us-counties-{year}.csv", publisher.credit) for year in (2022, 2023)]
+        except InputError as error:
+            return [
+                found[0]._replace(
+                    notes=(*found[0].notes, f"The days after the frozen file's are left out. {error}")
+                )
+            ]
+        return [found[0]._replace(content=found[0].content[: cut + 1]), *later]
+    return found
 
 
 def describe(source: Any) -> list[Input]:

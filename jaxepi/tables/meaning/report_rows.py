@@ -13,10 +13,23 @@ from jaxepi.tables.cells.sheet import NotCounts, Sheet
 from jaxepi.tables.cells.vocabulary import fold, stream_of, words
 from jaxepi.tables.meaning import roles
 from jaxepi.tables.meaning.timeline import Timeline
-from jaxepi.tables.places.names import match_key
+from jaxepi.tables.places.identity import distinct_places
+from jaxepi.tables.places.names import match_key, select_places
 from jaxepi.tables.settings import Settings
 
-_MEASURE_WORDS = {"type", "metric", "indicator", "variable", "measure", "status", "series", "outcome", "name"}
+_MEASURE_WORDS = {
+    "type",
+    "metric",
+    "indicator",
+    "variable",
+    "measure",
+    "status",
+    "series",
+    "outcome",
+    "name",
+    "dx",
+    "data",
+}
 
 
 def rows_where(sheet: Sheet, settings: Settings) -> Sheet:
@@ -37,6 +50,23 @@ def rows_where(sheet: Sheet, settings: Settings) -> Sheet:
     if not keep.any():
         raise InputError(f"The selection is empty: no row of {sheet.name} meets every --where.")
     return sheet.keep(keep)
+
+
+def rows_selected(sheet: Sheet, timeline: Timeline, settings: Settings) -> tuple[Sheet, Timeline]:
+    if settings.only is None:
+        return sheet, timeline
+    (names, first, last), keep = settings.only, np.ones(len(sheet), dtype=bool)
+    if names and settings.layout != "place-columns":
+        place, places = distinct_places(
+            sheet, roles.place_columns(sheet, settings, timeline.columns, timeline.across)
+        )
+        keep = np.isin(place, select_places(places, names))
+    if timeline.across:
+        return sheet.keep(keep), timeline
+    keep &= (timeline.days == NO_DAY) | ((timeline.days >= first) & (timeline.days <= last))
+    if not keep.any():
+        raise InputError(f"The selection is empty: {sheet.name} has no rows of those places and dates.")
+    return sheet.keep(keep), timeline._replace(days=timeline.days[keep])
 
 
 def rows_by_measure(sheet: Sheet, timeline: Timeline, settings: Settings) -> list[tuple[Flags, str, str]]:

@@ -12,11 +12,11 @@ from jaxepi.errors import InputError
 from jaxepi.tables.cells.dates import NO_DAY, day_text
 from jaxepi.tables.cells.numbers import read_numbers, refuse_unreadable
 from jaxepi.tables.cells.sheet import NotCounts, Sheet
-from jaxepi.tables.cells.vocabulary import fold, kind_hint
+from jaxepi.tables.cells.vocabulary import fold, kind_hint, names_weeks, split_measure, stream_of
 from jaxepi.tables.meaning import roles
 from jaxepi.tables.meaning.report_dates import ReportDates, find_report_dates, first_unfinished_day
-from jaxepi.tables.meaning.report_rows import dated_rows, rows_by_measure, rows_where
-from jaxepi.tables.meaning.timeline import Timeline, find_timeline
+from jaxepi.tables.meaning.report_rows import dated_rows, rows_by_measure, rows_selected, rows_where
+from jaxepi.tables.meaning.timeline import Timeline, find_timeline, holds_dates
 from jaxepi.tables.places.identity import distinct_places
 from jaxepi.tables.places.names import place_labels
 from jaxepi.tables.settings import Settings
@@ -69,14 +69,15 @@ class Reports:
 def read_reports(sheet: Sheet, settings: Settings, several_files: bool) -> list[Reports]:
     if not len(sheet):
         raise NotCounts(f"{sheet.name} has a header but no rows.")
+    settings = replace(settings, serial_dates=settings.serial_dates or sheet.serial_dates)
     sheet = rows_where(sheet, settings)
-    timeline = find_timeline(sheet, settings)
+    sheet, timeline = rows_selected(sheet, find_timeline(sheet, settings), settings)
     if settings.report_column is not None and (timeline.across or settings.layout == "place-columns"):
         raise InputError(
             f"--report-column needs a row for each place, date and report, which {sheet.name} has not."
         )
     if settings.layout == "place-columns" and not timeline.across:
-        return [_place_columns(sheet, timeline, settings)]
+        return _place_columns(sheet, timeline, settings)
     parts = []
     for rows, stream, measure in rows_by_measure(sheet, timeline, settings):
         if timeline.across:
@@ -149,6 +150,15 @@ def _no_counts(sheet: Sheet, timeline: Timeline, keys: list[int]) -> str:
     cells = pd.Series((place.astype(np.int64) << 32) + timeline.days)
     repeated = cells.duplicated().to_numpy() & (timeline.days != NO_DAY)
     message = f"{sheet.name} has no column that is plainly cases or deaths."
+    if (
+        len(numbers) > 1
+        and not keys
+        and sum(bool(split_measure(sheet.header[column])[0]) for column in numbers) > 1
+    ):
+        return (
+            f"{sheet.name} seems to have a column for each place. If so, say --layout place-columns. "
+            f"Otherwise name one with --cases-column."
+        )
     if numbers:
         message += f" Name them with --cases-column and --deaths-column, from: {sheet.names(numbers)}."
     else:
@@ -184,17 +194,56 @@ def _date_columns(sheet: Sheet, timeline: Timeline, settings: Settings, stream: 
     return Reports(sheet, timeline, places, row, place[row], day, streams, [*columns, *keys], population)
 
 
-def _place_columns(sheet: Sheet, timeline: Timeline, settings: Settings) -> Reports:
-    columns = [column for column, name in enumerate(sheet.header) if name and column not in timeline.columns]
+def _place_columns(sheet: Sheet, timeline: Timeline, settings: Settings) -> list[Reports]:
+    """A name such as Deaths_Ash says what is counted as well as where."""
+    columns = [
+        column
+        for column, name in enumerate(sheet.header)
+        if column not in timeline.columns
+        and not roles.never_counts(name)
+        and not names_weeks(name)
+        and not holds_dates(sheet, column)
+    ]
     if not columns:
         raise NotCounts(f"{sheet.name} has no column besides its dates.")
+    named = {column: split_measure(sheet.header[column]) for column in columns}
+    measures = dict.fromkeys(measure for measure, _ in named.values())
+    if len(measures) > 1 and "" in measures:
+        sheet.notes.append(
+            f"Set aside {sheet.names([column for column in columns if not named[column][0]])}, which name no "
+            f"count."
+        )
+        del measures[""]
+    chosen = {
+        stream_of(measure) or "": measure
+        for measure in sorted(measures, key=lambda measure: kind_hint(measure) != "new")
+    }
+    return [
+        _of_one_measure(
+            sheet,
+            timeline,
+            settings,
+            stream,
+            measure,
+            {column: place for column, (own, place) in named.items() if own == measure},
+        )
+        for stream, measure in chosen.items()
+    ]
+
+
+def _of_one_measure(
+    sheet: Sheet, timeline: Timeline, settings: Settings, stream: str, measure: str, names: dict[int, str]
+) -> Reports:
+    columns = list(names)
     values, unreadable = read_numbers(sheet, columns, settings).by_column(len(columns))
     dated = dated_rows(sheet, timeline, [], np.isfinite(values).sum(axis=0) > 0, line_list=False)
     refuse_unreadable(sheet, columns, (unreadable & dated).ravel())
-    places = pd.DataFrame({"place": [sheet.header[column] for column in columns]})
+    places = pd.DataFrame({"place": list(names.values())})
     row = np.tile(np.flatnonzero(dated), len(columns))
     place = np.repeat(np.arange(len(columns)), dated.sum())
-    streams = {"": Column("the place columns", values[:, dated].ravel())}
+    streams = {
+        stream: Column(f"the {measure or 'place'} columns", values[:, dated].ravel(), kind_hint(measure))
+    }
     used = [*timeline.columns, *columns]
     return Reports(sheet, timeline, places, row, place, timeline.days[row], streams, used)
 

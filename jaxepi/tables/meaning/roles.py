@@ -128,12 +128,16 @@ def choose(names: Mapping[int, str], where: str, stream: str, option: str, count
     return Choice(shortest[0], beside[0] if hint != "new" and len(beside) == 1 else None)
 
 
+def never_counts(name: str) -> bool:
+    return bool(re.fullmatch(_NEVER_COUNTS, fold(name)))
+
+
 def possible_counts(sheet: Sheet, taken: Collection[int]) -> list[int]:
     return [
         column
         for column, name in enumerate(sheet.header)
         if column not in taken
-        and not re.fullmatch(_NEVER_COUNTS, fold(name))
+        and not never_counts(name)
         and not vocabulary.names_population(name)
         and holds_numbers(sheet, column)
         and not _of_line_list(sheet, column)

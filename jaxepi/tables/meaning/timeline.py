@@ -15,18 +15,26 @@ from jaxepi.tables.cells import dates
 from jaxepi.tables.cells.dates import NO_DAY, Days
 from jaxepi.tables.cells.numbers import is_missing, read_numbers
 from jaxepi.tables.cells.sheet import NotCounts, Sheet, clean, distinct
-from jaxepi.tables.cells.vocabulary import fold, names_dates, names_report_dates, words
+from jaxepi.tables.cells.vocabulary import (
+    fold,
+    names_dates,
+    names_periods,
+    names_report_dates,
+    names_weeks,
+    words,
+)
 from jaxepi.tables.settings import Settings
 
 _PARTS = {
     "year": r"(mmwr|epi|iso|current mmwr)? ?(year|yr)|jahr|annee|ano|anno",
-    "week": r"(mmwr|epi|iso)? ?(week|wk)( ?(number|num|no))?|woche|kw|semaine|semana|uke",
+    "week": r"(mmwr|epi|iso)? ?(week|wk)( ?(number|num|no))?|woche|kw|semaine|semana|uke|se",
     "month": r"month|monat|mois|mes",
     "day": r"day|tag|dia",
 }
 _OF_MEASUREMENTS = {"to", "by", "per", "cases", "deaths", "count", "total", "value", "weekly", "tests"}
 _DAY_NUMBERS = ("day", "days", "t", "time", "date")
-_START_WORDS = {"start", "starting", "begin", "beginning", "commencing"}
+_START_WORDS = {"start", "starting", "begin", "beginning", "commencing", "ini", "inicio", "debut", "beginn"}
+_WEEK_HEADING = r"(?:(?:epi|mmwr|iso) ?)?(?:week|wk|w|se|sem|semana|semaine|kw|s) ?(\d\d?)"
 
 
 class Timeline(NamedTuple):
@@ -37,6 +45,7 @@ class Timeline(NamedTuple):
     across: bool
     weekly: bool
     marks_start: bool
+    monthly: bool = False
 
 
 def find_timeline(sheet: Sheet, settings: Settings) -> Timeline:
@@ -47,11 +56,19 @@ def find_timeline(sheet: Sheet, settings: Settings) -> Timeline:
         if re.fullmatch(pattern, fold(name))
     }
     named = None if settings.date_column is None else sheet.find(settings.date_column)
-    if settings.day_one is not None:
-        return _numbered_days(sheet, named, settings)
+    if settings.day_one is not None or settings.year is not None:
+        return _numbered_weeks(sheet, named, parts, settings) or _numbered_days(sheet, named, settings)
     across = [] if named is not None else _header_dates(sheet)
     column = named if named is not None or len(across) > 1 else _date_column(sheet)
     if column is not None and column in parts.values() and not holds_dates(sheet, column):
+        column = None
+    # A time stamp dates the file, and not its rows.
+    is_of_file = (
+        column is not None
+        and named is None
+        and (is_stamp(sheet.header[column]) or len(sheet.sample(column)) == 1)
+    )
+    if is_of_file and "year" in parts and parts.keys() & {"week", "month"}:
         column = None
     if column in across:
         raise NotCounts(f"{sheet.name} has no header: its first row holds a date. Add a row of column names.")
@@ -66,11 +83,80 @@ def find_timeline(sheet: Sheet, settings: Settings) -> Timeline:
         columns = [parts["year"], parts["week"]]
         context = " ".join(sheet.header)
         found = _by_distinct(sheet, columns, lambda pairs: dates.read_weeks(pairs, context, settings.weeks))
+    elif {"year", "month"} <= parts.keys():
+        columns = [parts["year"], parts["month"]]
+        found = _months(sheet, columns)
     else:
         raise NotCounts(_no_dates(sheet, named))
     sheet.notes.extend(filter(None, [found.note]))
-    starts = not found.weekly and bool(words(sheet.header[columns[0]]) & _START_WORDS)
-    return Timeline(columns, found.days, column is None and bool(across), found.weekly, starts)
+    starts = (
+        settings.dated_by == "start"
+        if settings.dated_by
+        else bool(words(sheet.header[columns[0]]) & _START_WORDS)
+    )
+    return Timeline(
+        columns,
+        found.days,
+        column is None and bool(across),
+        found.weekly,
+        starts and not found.weekly,
+        found.monthly,
+    )
+
+
+def is_stamp(name: str) -> bool:
+    return bool(re.search("updat|creat|as of|modif|check|extract|download", fold(name)))
+
+
+def _week_headings(sheet: Sheet) -> dict[int, int]:
+    found = {column: re.fullmatch(_WEEK_HEADING, fold(name)) for column, name in enumerate(sheet.header)}
+    return {column: int(week[1]) for column, week in found.items() if week}
+
+
+def _numbered_weeks(
+    sheet: Sheet, named: int | None, parts: dict[str, int], settings: Settings
+) -> Timeline | None:
+    column, headings = parts.get("week") if named is None else named, _week_headings(sheet)
+    has_days = (
+        settings.year is None and named is None and any(fold(name) in _DAY_NUMBERS for name in sheet.header)
+    )
+    if len(headings) > 1 and named is None:
+        columns, numbers = list(headings), list[int | None](headings.values())
+    elif (
+        column is not None
+        and (settings.year is not None or names_weeks(sheet.header[column]))
+        and not has_days
+    ):
+        values = read_numbers(sheet, [column], settings).values
+        columns, numbers = (
+            [column],
+            [int(value) if value.is_integer() and abs(value) < 10_000 else None for value in values.tolist()],
+        )
+    elif settings.year is not None:
+        raise NotCounts(
+            f"--year is for numbered weeks, and {sheet.name} has none. Name their column with --date-column."
+        )
+    else:
+        return None
+    found = dates.read_week_numbers(numbers, sheet.header[columns[0]], settings)
+    if len(columns) > 1 and (found.days == NO_DAY).any():
+        raise InputError(
+            f"{sheet.name}: there is no '{sheet.header[columns[np.argmax(found.days == NO_DAY)]]}' in "
+            f"{settings.year}. Check --year and --week-system."
+        )
+    sheet.notes.extend(filter(None, [found.note]))
+    return Timeline(columns, found.days, len(columns) > 1, True, False)
+
+
+def _months(sheet: Sheet, columns: list[int]) -> Days:
+    (years, year_texts), (months, month_texts) = map(sheet.texts, columns)
+    pairs, rows = np.unique(np.c_[years, months], axis=0, return_inverse=True)
+    texts = ((year_texts[year], month_texts[month]) for year, month in pairs)
+    ends = [
+        dates.month_end(f"{year}-{month:0>2}" if month.isdigit() else f"{month} {year}")
+        for year, month in texts
+    ]
+    return Days(np.array(ends, np.int32)[rows.ravel()], monthly=True)
 
 
 def column_days(sheet: Sheet, column: int, settings: Settings) -> Days:
@@ -87,10 +173,13 @@ def holds_dates(sheet: Sheet, column: int) -> bool:
     """Whether most cells are dates: by their look, or as serial numbers or weeks under a fitting name."""
     cells = [cell for cell in sheet.sample(column)[:60] if not is_missing(cell)]
     name = sheet.header[column]
-    titled = (names_dates(name) or "week" in fold(name)) and not words(name) & _OF_MEASUREMENTS
+    is_weekly = names_weeks(name)
+    titled = (names_dates(name) or is_weekly or names_periods(name)) and not words(name) & _OF_MEASUREMENTS
     if not titled and len(cells) < 3 and all(cell.isdigit() for cell in cells):
         return False
-    pattern = dates.SERIAL + (r"|(19|20)\d\d([-_/ ]?\d\d|[-_/ ]\d)" if "week" in fold(name) else "")
+    pattern = dates.SERIAL + (
+        r"|(19|20)\d\d([-_/ ]?\d\d|[-_/ ]\d)" if is_weekly or names_periods(name) else ""
+    )
     found = sum(dates.has_date_form(cell) or bool(titled and re.fullmatch(pattern, cell)) for cell in cells)
     return 2 * found >= max(len(cells), 1)
 
@@ -100,10 +189,10 @@ def _date_column(sheet: Sheet) -> int | None:
     preferences: list[Callable[[str, list[str]], object]] = [
         lambda name, cells: fold(name) == "date",
         lambda name, cells: len(cells) > 1,
-        lambda name, cells: not re.search("updat|creat|as of|modif|check", fold(name)),
+        lambda name, cells: not is_stamp(name),
         lambda name, cells: any(map(dates.has_date_form, cells[:5])),
         lambda name, cells: words(name) & {"end", "ending"},
-        lambda name, cells: "week" not in fold(name),
+        lambda name, cells: not names_weeks(name) or (names_dates(name) and "week" not in fold(name)),
         lambda name, cells: not names_report_dates(name),
     ]
     if any(names_report_dates(sheet.header[column]) for column in found):
@@ -172,6 +261,18 @@ def _no_dates(sheet: Sheet, named: int | None) -> str:
     suspects = (
         [named] if named is not None else [c for c, name in enumerate(sheet.header) if names_dates(name)]
     )
+    weeks = [
+        column
+        for column, name in enumerate(sheet.header)
+        if names_weeks(name) and all(map(str.isdigit, sheet.sample(column)))
+    ]
+    if len(_week_headings(sheet)) > 1 or (
+        weeks and not any(fold(name) in _DAY_NUMBERS for name in sheet.header)
+    ):
+        return (
+            f"{sheet.name} numbers its weeks, and has no date column. Give their year with --year YEAR, or "
+            f"the first day of week 1 with --day-one DATE."
+        )
     for column, name in enumerate(sheet.header):
         cells = sheet.sample(column) if fold(name) in _DAY_NUMBERS else []
         if cells and all(re.fullmatch(r"\d{1,4}", cell) for cell in cells):

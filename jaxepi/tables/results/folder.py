@@ -3,9 +3,9 @@
 import errno
 import json
 import os
+import secrets
 import shutil
 import signal
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -29,7 +29,7 @@ def check_writable(folder: Path) -> None:
         nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         if not nearest.is_dir():
             raise InputError(f"Cannot write results to {folder}: {nearest} is not a folder. Change --out.")
-        os.rmdir(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=nearest))
+        _staging_in(nearest).rmdir()
 
 
 def replace_results(folder: Path, writers: Mapping[str, Writer], inputs: Collection[Path]) -> list[Path]:
@@ -47,7 +47,7 @@ def replace_results(folder: Path, writers: Mapping[str, Writer], inputs: Collect
                 )
         folder.mkdir(parents=True, exist_ok=True)
         _remove_abandoned(folder)
-        staging = Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=folder))
+        staging = _staging_in(folder)
         try:
             for name, write in writers.items():
                 with open(staging / name, "wb") as file:
@@ -58,6 +58,14 @@ def replace_results(folder: Path, writers: Mapping[str, Writer], inputs: Collect
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     return [folder / name for name in writers]
+
+
+def _staging_in(folder: Path) -> Path:
+    """Not `mkdtemp`: on Windows its owner-only access is inherited by the files, and stays when they move
+    out.
+    """
+    (staging := folder / f"{_STAGING_PREFIX}{secrets.token_hex(8)}").mkdir()
+    return staging
 
 
 def _swap(folder: Path, staging: Path, outgoing: list[str], incoming: list[str]) -> None:

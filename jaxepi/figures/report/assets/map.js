@@ -19,7 +19,9 @@ function assignShapes(geometries, places) {
       }
     });
   }
-  return geometries.map((geometry) => ({ geometry, place: placeOf.get(geometry.id) }));
+  // Areas made since 2017 lie over older ones, so they are drawn only for a place.
+  const drawn = geometries.filter((geometry) => !geometry.newer || placeOf.has(geometry.id));
+  return drawn.map((geometry) => ({ geometry, place: placeOf.get(geometry.id) }));
 }
 
 function createMap(view, atlas, layer) {
