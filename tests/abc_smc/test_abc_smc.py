@@ -10,6 +10,7 @@ from scipy import stats
 from jaxepi import InputError, abc_smc
 from jaxepi.abc_smc import Stage, fit_stages
 from jaxepi.abc_smc.particles import weighted_quantile
+from jaxepi.errors import CollapseWarning
 
 NOISE = 0.5
 
@@ -59,7 +60,8 @@ def test_moves_keep_a_sample_where_weights_collapse():
     assert posterior.mean("mu")[:2] == pytest.approx(exact_posterior(observed[:2]).mean(), abs=0.1)
     assert posterior.sd("mu")[:2] == pytest.approx(exact_posterior(0).std(), rel=0.15)
     assert posterior.sd("mu")[2:].mean() == pytest.approx(1, abs=0.06)
-    assert fit_stages([many], particles=500, rounds=4, method="weights").ess < 100 < posterior.ess
+    with pytest.warns(CollapseWarning):
+        assert fit_stages([many], particles=500, rounds=4, method="weights").ess < 100 < posterior.ess
 
 
 def test_each_stream_has_its_own_tolerance_and_joint_priors_work():

@@ -95,8 +95,8 @@ def test_a_full_disk_leaves_the_earlier_report(simulated_fit, tmp_path, monkeypa
 def test_bad_requests_are_explained(simulated_fit, tmp_path):
     with pytest.raises(jaxepi.InputError, match=r"must end in \.html"):
         jaxepi.report(simulated_fit(), tmp_path / "counts.csv")
-    with pytest.raises(jaxepi.InputError, match="no report for scenario"):
-        render(result_of("scenario", {}, options={}))
+    with pytest.raises(jaxepi.InputError, match="no report for read"):
+        render(result_of("read", {}, options={}))
     with pytest.raises(jaxepi.InputError, match=r"jaxepi\.load"):
         render("results/fit")
 

@@ -123,7 +123,7 @@ def test_nyt_goes_on_in_its_yearly_files(server):
     assert jaxepi.read("nyt").to_frame()["total_cases"].dropna().tolist() == [5, 6, 7, 9, 12]
 
 
-def test_the_hubs_admissions(server):
+def test_the_hubs_admissions(server, monkeypatch):
     weeks = pd.date_range("2025-10-04", periods=6, freq="7D")
     flu = pd.DataFrame(
         {
@@ -145,7 +145,8 @@ def test_the_hubs_admissions(server):
             versions.assign(target=f"wk inc {disease} hosp"),
             versions.assign(target=f"wk inc {disease} prop ed visits", observation=0.01),
         ]
-        server.files["/time-series.parquet"] = pd.concat(both).to_parquet(index=False)
+        monkeypatch.setenv(f"JAXEPI_{disease.upper()}_HUB_URL", f"{server.url}/{disease}")
+        server.files[f"/{disease}/time-series.parquet"] = pd.concat(both).to_parquet(index=False)
         counts = jaxepi.read(f"{disease}-hub")
         assert (
             counts.cases.total[0, -1] == 69

@@ -151,9 +151,8 @@ def simulator(
     )
 
     def simulate(key: Any, params: Mapping[str, Any]) -> dict[str, jax.Array]:
-        batch = as_batch(values, {}) | {
-            known_name(name, values): jnp.reshape(value, 1) for name, value in params.items()
-        }
+        drawn = {known_name(name, values): jnp.reshape(value, 1) for name, value in params.items()}
+        batch: dict[str, Any] = {**as_batch(values, {}), **drawn}
         run = stochastic.simulate(
             model,
             days,

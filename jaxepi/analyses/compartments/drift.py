@@ -60,7 +60,9 @@ def drift(
     else deaths) is reported after a delay with this mean and SD, with weekday effects and noise. The other
     options are those of `rt`.
     """
-    stated = with_file(model, {"set": set}) if names_file(model) else {"model": model, "set": set}
+    stated: dict[str, Any] = (
+        with_file(model, {"set": set}) if names_file(model) else {"model": model, "set": set}
+    )
     chosen = chosen_model(stated["model"])
     values = changed(chosen, chosen.defaults, stated["set"], None)
     check(chosen, values)

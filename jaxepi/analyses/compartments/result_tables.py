@@ -69,7 +69,10 @@ def group_tables(model: CompartmentModel, values: Batch, solved: Solutions) -> d
     """Of one scenario, in shares of each group's own people. A group's peak is that of its whole days."""
     states, sizes = solved.daily[:-1, :, 0], equations.group_shares(model, 1)
     kinds = {name: shares / sizes for name, shares in equations.by_kind(model, states).items()}
-    load, days = PER_MILLION * sum(kinds[name] for name in model.peak), np.arange(states.shape[1])
+    load, days = (
+        PER_MILLION * np.sum([kinds[name] for name in model.peak], axis=0),
+        np.arange(states.shape[1]),
+    )
     start = equations.by_name(model, np.array([values[name][0] for name in model.defaults]))
     found = [
         *equations.final_outcomes(model, states[:, -1], start, by_group=True),

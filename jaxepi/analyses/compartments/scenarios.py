@@ -33,9 +33,8 @@ def chosen_model(model: Any) -> CompartmentModel:
                 raise InputError(f"The model needs `{name}`.")
         try:
             parameters = {name: from_file(value) for name, value in stated["parameters"].items()}
-            model = CompartmentModel(
-                **stated | {"parameters": parameters, "groups": from_file(stated.get("groups"))}
-            )
+            stated |= {"parameters": parameters, "groups": from_file(stated.get("groups"))}
+            model = CompartmentModel(**stated)
         except InputError:
             raise
         except (TypeError, ValueError, AttributeError) as fault:
@@ -79,7 +78,7 @@ def from_file(value: Any) -> Any:
 
 def by_entry(model: CompartmentModel, settings: Any) -> dict[str, Any]:
     """Settings with a name for each entry. Values by group may leave some groups as they are."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, entry in flattened("set", settings, model.groups).items():
         owner, dot, name = key.rpartition(".")
         if model.axes.get(name) == 1 and isinstance(entry, Mapping):

@@ -101,7 +101,8 @@ def _daily(
     fresh = np.random.default_rng([0, seed]).integers(2**32, size=(runs, 2), dtype=np.uint32)
     spans = pairwise([*first_days, days, len(study.timeline)])
     stretches = [Stretch(*span, seeds) for span, seeds in zip(spans, [*posterior.seeds, fresh], strict=True)]
-    names, rng, noises = study.quantities, np.random.default_rng([2, seed]), {}
+    names, rng = study.quantities, np.random.default_rng([2, seed])
+    noises: dict[str, float] = {}
     observed = np.full((len(rows.places), len(names), len(study.timeline)), np.nan)
     for name, counts in study.observed.items():
         shown = rows.of(counts).T if counts.shape[1] > 1 else counts.T

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxepi.analyses.regional.files import COUNT_NAMES, Files
 from jaxepi.analyses.regional.regions import Regions
 from jaxepi.analyses.regional.unknowns import PriorSpec, by_period_and_region, value_or_prior
+from jaxepi.arrays import Floats
 from jaxepi.entries import as_number
 from jaxepi.errors import InputError
 from jaxepi.models.regional.hospital import LONGEST_STAY, Stays, survival
@@ -67,6 +68,7 @@ def read_hospital(
     changes = section.dates_in_order("change_points", timeline[0], config.date("end"))
     periods, period = len(changes) + 1, pd.DatetimeIndex(changes).searchsorted(timeline, side="right")
     icu_share = _by_period_and_region(section, "icu_share", 0.15, regions, periods, 1)
+    risk: Floats | float
     if "ages" in section:
         mean_over, by_age = _ages(section, files, regions), _list_by_age(section, "risk_by_age")
         risk = mean_over(by_age)
@@ -105,6 +107,7 @@ def read_deaths(
     if "deaths" not in config:
         return {}
     section = config.section("deaths", ("risk", "risk_by_age", "delay", "change_points", "risk_factor"))
+    risk: Floats | float
     if "risk_by_age" in section:
         risk = _ages(config.section("hospital", _KEYS), files, regions)(_list_by_age(section, "risk_by_age"))
     else:

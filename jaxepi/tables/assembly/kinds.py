@@ -14,8 +14,8 @@ _RARELY, _OFTEN = 0.06, 0.25
 _ENOUGH_STEPS = 12  # Level new counts rise so often in a row less than once in 4,000.
 # Falls. A true total has a few corrections; to ask costs little, and to overrule needs more.
 _ENOUGH_TO_DOUBT_A_NAME, _ENOUGH_TO_OVERRULE_A_NAME = 4, 10
-# New counts vary by a tenth at the least, besides counting. Where so many falls are due, none come once in
-# 50.
+# New counts vary by a tenth at the least, besides counting. The logistic curve stands in for the normal one.
+# Where four falls are due, none comes once in 50.
 _NOISE, _LOGIT_A_SD, _ENOUGH_DUE = 0.1, 1.7, 4.0
 _FEWEST_STEPS = 4  # Fewer suit no method, whatever they are.
 
@@ -46,17 +46,8 @@ class Evidence(NamedTuple):
         due = 0.0
         if hint is None:
             rise, level = (values - before)[steps].clip(0), before[steps]
-            due = float(
-                np.sum(
-                    1
-                    / (
-                        1
-                        + np.exp(
-                            np.minimum(_LOGIT_A_SD * rise / np.sqrt(2 * level * (1 + _NOISE**2 * level)), 50)
-                        )
-                    )
-                )
-            )
+            surprise = rise / np.sqrt(2 * level * (1 + _NOISE**2 * level))  # In SDs of a step.
+            due = float(np.sum(1 / (1 + np.exp(np.minimum(_LOGIT_A_SD * surprise, 50)))))
         return cls(
             column, hint, int(steps.sum()), int(falls.sum()), small_falls, int(slumps.sum()), due, is_slow
         )
@@ -108,7 +99,7 @@ def decide_kinds(evidence: Mapping[str, Evidence]) -> dict[str, str]:
         if kind is None:
             advice = (
                 "--counts new if each is one period's, or else --counts total"
-                if own.could_be_a_rise()
+                if own.could_be_a_rise() or own.falls >= _OFTEN * own.steps
                 else "--counts total or --counts new"
             )
             raise InputError(

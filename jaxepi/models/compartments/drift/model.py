@@ -90,7 +90,8 @@ class Drifting:
         )
 
     def step(self, params: Any, state: State, effect: Any, row: Any) -> tuple[State, Any]:
-        start, is_first, nll = self.start(params), row["step"] == 0, 0.0
+        start, is_first = self.start(params), row["step"] == 0
+        nll: Any = 0.0
         for name, walk, before in zip(self.drift, effect, state.walks, strict=True):
             sd = jnp.where(is_first, _FIRST_SD, jnp.exp(params[f"log_sigma_{name}"]))
             nll += densities.normal(walk, jnp.where(is_first, params[f"usual {name}"], before), sd)

@@ -77,7 +77,7 @@ def estimate(settings: Settings, streams: dict[str, Any]) -> Estimates:
         f"usual {name}": drifting.inward(name, values[name]) for name in (*drifting.drift, *drifting.estimate)
     }
     given |= {f"stay {stage}": np.full(places, stay) for stage, stay in enumerate(settings.delay.stays)}
-    params = {name: mean for name, (mean, _) in NOISE_PRIORS.items()} | {
+    params: dict[str, Any] = {name: mean for name, (mean, _) in NOISE_PRIORS.items()} | {
         f"log_sigma_{name}": SIGMA_PRIOR[0] for name in drifting.drift
     }
     params |= {f"free {name}": given[f"usual {name}"] for name in drifting.estimate} | {
@@ -176,7 +176,7 @@ def _steered(
         np.isin(model.compartments, model.infected),
     )
 
-    def rates(state: Floats, free: Floats) -> tuple[Floats, Floats]:
+    def rates(state: Floats, free: Floats) -> tuple[Floats, Any]:
         in_force = equations.in_force(model, values, values | {name: drifting.outward(name, free, np)})
         named = equations.named(model, state, 0 * free, in_force)
         return np.array(equations.slope(model, state, 0 * free, in_force)), sum(

@@ -83,6 +83,10 @@ def steps_a_day_for(model: CompartmentModel, scenario: Mapping[str, float], days
     if least > _MOST_STEPS_A_DAY:
         raise InputError(f"The rates are too high to follow in {_MOST_STEPS_A_DAY} steps a day. Lower them.")
     values = {name: np.array([value]) for name, value in scenario.items()}
-    plan = schedule(model, values, days, period_count(values))[:3]
-    error = Program(lambda *arrays: follow(model, Schedule(*arrays, {}, {}), days, least).error)(*plan)
+    plan = schedule(model, values, days, period_count(values))
+
+    def largest_error(start: Any, current: Any, edges: Any) -> Any:
+        return follow(model, Schedule(start, current, edges, {}, {}), days, least).error
+
+    error = Program(largest_error)(plan.start, plan.current, plan.edges)
     return least if error <= _ACCEPTED_ERROR else steps_a_day_for(model, scenario, days, 2 * least)

@@ -84,7 +84,7 @@ def _rows(model: CompartmentModel) -> NDArray[np.bool_]:
 
 def _in_every_lane(model: CompartmentModel, coefficients: Values, state: Array, day: Array) -> Array:
     (new, leaving), entries = linearised(model, coefficients, state, day), np.flatnonzero(_rows(model))
-    stays = _solve(leaving, np.eye(len(leaving))[:, entries, None] + jnp.zeros_like(day)[None, None])
+    stays = _solve(leaving, jnp.zeros_like(day)[None, None] + np.eye(len(leaving))[:, entries, None])
     return jnp.sum(new[entries, :, None] * stays[None], axis=1)
 
 
