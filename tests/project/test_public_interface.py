@@ -30,7 +30,7 @@ RUNS = {
     "rt": lambda: jaxepi.rt("example", place="Oak", forecast=7),
     "rt cori": lambda: jaxepi.rt("example", place="Oak", method="cori", lag=1),
     "mortality": lambda: jaxepi.mortality("example", place="Oak", forecast=7),
-    "forecast": lambda: jaxepi.forecast("example", place="Oak", horizon=1),
+    "forecast": lambda: jaxepi.forecast("example", place="Oak"),
     "drift": lambda: jaxepi.drift("example", place="Oak"),
     "growth": lambda: jaxepi.growth("example", method="spline", term="log(population)", group="state"),
     "scenario": lambda: jaxepi.scenario(

@@ -20,7 +20,7 @@ from jaxepi.analyses.shared.result import Result
 from jaxepi.batch import Pool, workers
 from jaxepi.entries import as_number, as_whole
 from jaxepi.errors import CollapseWarning
-from jaxepi.models.regional.noise import as_reported, noise_of
+from jaxepi.models.regional.noise import Noise, as_reported, noise_of
 
 MOST_FORECAST_DAYS = 366
 
@@ -102,7 +102,7 @@ def _daily(
     spans = pairwise([*first_days, days, len(study.timeline)])
     stretches = [Stretch(*span, seeds) for span, seeds in zip(spans, [*posterior.seeds, fresh], strict=True)]
     names, rng = study.quantities, np.random.default_rng([2, seed])
-    noises: dict[str, float] = {}
+    noises: dict[str, Noise] = {}
     observed = np.full((len(rows.places), len(names), len(study.timeline)), np.nan)
     for name, counts in study.observed.items():
         shown = rows.of(counts).T if counts.shape[1] > 1 else counts.T
