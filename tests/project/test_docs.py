@@ -1,8 +1,11 @@
-"""The manual's examples run, and its links lead somewhere.
+"""The manual's examples run and print what it shows, and its links lead somewhere.
 
-A page's ```python blocks run top to bottom in one namespace, in an empty folder. ```py marks a fragment.
+A page's ```python blocks run top to bottom in one namespace, in a folder with only data/ and examples/. A
+```text block after one is its output. ```py marks a fragment.
 """
 
+from itertools import pairwise
+import shutil
 import re
 import sys
 import textwrap
@@ -21,20 +24,47 @@ def page_name(page):
 
 
 def examples(page):
-    """Each block to run, padded so that a traceback gives the page's own line numbers."""
+    """Each block to run, padded so that a traceback gives the page's own line numbers, and its output."""
     text = page.read_text("utf-8")
-    blocks = [block for block in FENCED.finditer(text) if block[1] == "python"]
-    return ["\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2]) for block in blocks]
+    return [
+        (
+            "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2]),
+            after[2] if after and after[1] == "text" else "",
+        )
+        for block, after in pairwise([*FENCED.finditer(text), None])
+        if block[1] == "python"
+    ]
+
+
+def as_shown(printed, shown):
+    """Words and whole numbers are equal. A decimal may be rounded the other way on another processor."""
+    ours, theirs = (re.findall(r"-?\d+\.\d+|\w+|\S", text) for text in (printed, shown))
+
+    def agree(one, other):
+        places = [re.fullmatch(r"-?\d+\.(\d+)", word) for word in (one, other)]
+        return one == other or (all(places) and abs(float(one) - float(other)) < 1.5 * 0.1 ** len(places[1][1]))
+
+    return len(ours) == len(theirs) and all(map(agree, ours, theirs))
+
+
+def test_a_wrong_output_is_noticed():
+    assert as_shown("Oak  1.24 converged", "Oak 1.25 converged")
+    for wrong in ("Oak 1.27 converged", "Oak 1.25 failed", "Oak 1.25", "Oak -1.25 converged"):
+        assert not as_shown(wrong, "Oak 1.25 converged")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=page_name)
 @pytest.mark.slow
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    for folder in ("data", "examples"):
+        shutil.copytree(CHECKOUT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
     namespace = ModuleType("manual_page")
     monkeypatch.setitem(sys.modules, namespace.__name__, namespace)
-    for example in examples(page):
+    for example, shown in examples(page):
         exec(compile(example, str(page), "exec"), vars(namespace))
+        printed = capsys.readouterr().out
+        assert as_shown(printed, shown), f"It printed:\n{printed}"
 
 
 def anchors(page):
