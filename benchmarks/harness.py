@@ -58,6 +58,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return arguments
 
 
+def add_earlier(arguments: argparse.ArgumentParser) -> None:
+    arguments.add_argument(
+        "--earlier", type=Path, help="a checkout of an earlier release, to run beside this one"
+    )
+
+
 def data_file(args: argparse.Namespace, name: str) -> Path:
     """A file under `--data`; the script stops with a message if it is not there."""
     path = args.data / name
@@ -82,9 +88,11 @@ def run(*command: object, env: dict[str, str] | None = None) -> Run:
         return Run(*json.loads(figures.read_text()), done.stdout)
 
 
-def run_jaxepi(*arguments: object, env: dict[str, str] | None = None) -> Run:
+def run_jaxepi(*arguments: object, env: dict[str, str] | None = None, checkout: Path = CHECKOUT) -> Run:
     """The whole `jaxepi` command in a new process, from the interpreter's start to its exit."""
-    return run(sys.executable, "-m", "jaxepi", *arguments, env=env)
+    return run(
+        sys.executable, "-P", "-m", "jaxepi", *arguments, env={"PYTHONPATH": str(checkout)} | (env or {})
+    )
 
 
 @contextmanager

@@ -212,9 +212,7 @@ def compare(case, folder, earlier):
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument(
-        "--earlier", type=Path, help="a checkout of an earlier release, to run beside this one"
-    )
+    harness.add_earlier(parser)
     parser.add_argument("--only", default="", help="the models whose names hold this")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

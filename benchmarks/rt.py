@@ -1,4 +1,4 @@
-"""`cori` against EpiEstim, for speed and agreement, and `jaxepi rt` against `jaxepi fit`, on US counties.
+"""`cori` against EpiEstim, for speed and agreement, and the whole of `rt` and `drift`, on US counties.
 
 EpiEstim takes no negative or missing counts, so both get the series after jaxepi's cleaning for the
 comparison of figures. jaxepi's time includes that cleaning and the result tables; EpiEstim's does not.
@@ -19,6 +19,7 @@ from jaxepi.models.series.gaps import spread_reports
 from jaxepi.runtime import core_count
 
 THROUGH = "2020-08-03"
+COMMANDS = ("rt", "rt --delay-mean 8 --pool state", "drift")
 FIGURES = ["mean", "sd", "lower", "median", "upper"]
 OUTBREAKS = """
 library(EpiEstim)
@@ -71,7 +72,9 @@ def largest_difference(series, theirs, *, clean):
 
 
 def main():
-    args = harness.parser(__doc__).parse_args()
+    parser = harness.parser(__doc__)
+    harness.add_earlier(parser)
+    args = parser.parse_args()
     path = harness.data_file(args, "nyt/us-counties-2020-08-04.csv.gz")
     place = "Delaware, Ohio" if args.quick else None
     counts = jaxepi.read(path, through=THROUGH, place=place)
@@ -96,14 +99,16 @@ def main():
             ],
         ]
         arguments = [path, "--through", THROUGH, "--no-report", *(["--place", place] if place else [])]
-        cached = {}
-        with harness.fresh_cache():
-            for command in ("fit", "rt"):
-                runs = [harness.run_jaxepi(command, *arguments, "--out", folder / command) for _ in range(2)]
-                cached[command] = runs[1].seconds
-                share = f"{cached[command] / cached['fit']:.2f} of fit's time" if command == "rt" else ""
-                rows.append([f"`jaxepi {command} --no-report`", runs[0].seconds, cached[command], share])
-        places = jaxepi.load(folder / "rt").places.query("total >= 50")
+        for command, checkout in [
+            *((command, harness.CHECKOUT) for command in COMMANDS),
+            *((command, args.earlier) for command in ("rt", "fit") if args.earlier),
+        ]:
+            label = f"`jaxepi {command}`" + ", earlier release" * (checkout != harness.CHECKOUT)
+            words = [*command.split(), *arguments, "--out", folder / str(len(rows))]
+            with harness.fresh_cache():
+                runs = [harness.run_jaxepi(*words, checkout=checkout) for _ in range(2)]
+            rows.append([label, *(run.seconds for run in runs), f"{runs[0].peak_gb:.2f} GB"])
+        places = jaxepi.load(folder / "2").places.query("total >= 50")
 
     print(harness.hardware(), end="\n\n")
     print(harness.markdown_table(["", "first run (s)", "cached (s)", ""], rows))

@@ -128,9 +128,7 @@ def compare_many(folder, compiling, series, sample):
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--thetalog", action="store_true", help="only that example, and its many series")
-    parser.add_argument(
-        "--earlier", type=Path, help="a checkout of an earlier release, to run beside this one"
-    )
+    harness.add_earlier(parser)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)

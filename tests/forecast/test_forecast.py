@@ -221,3 +221,9 @@ def test_figures_show_the_tables():
     )
     assert result.backtest.query("location == 'US'")["median"][:4].tolist() in lines["backtest"]
     assert result.nowcast.query("location == 'US'")["median"].tolist() in lines["nowcast"]
+
+
+def test_weekly_means_of_daily_counts_are_not_taken_for_shares():
+    means = pd.Series(np.random.default_rng(0).poisson(20, 70)).rolling(7).mean().dropna().round(2)
+    table = pd.DataFrame({"date": pd.date_range("2025-01-01", periods=len(means)), "new_cases": means})
+    assert jaxepi.forecast(table, weeks=1).places["median"][0] == pytest.approx(140, rel=0.15)

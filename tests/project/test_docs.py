@@ -4,11 +4,11 @@ A page's ```python blocks run top to bottom in one namespace, in a folder with o
 ```text block after one is its output. ```py marks a fragment.
 """
 
-from itertools import pairwise
-import shutil
 import re
+import shutil
 import sys
 import textwrap
+from itertools import pairwise
 from pathlib import Path
 from types import ModuleType
 
@@ -42,7 +42,9 @@ def as_shown(printed, shown):
 
     def agree(one, other):
         places = [re.fullmatch(r"-?\d+\.(\d+)", word) for word in (one, other)]
-        return one == other or (all(places) and abs(float(one) - float(other)) < 1.5 * 0.1 ** len(places[1][1]))
+        return one == other or (
+            all(places) and abs(float(one) - float(other)) < 1.5 * 0.1 ** len(places[1][1])
+        )
 
     return len(ours) == len(theirs) and all(map(agree, ours, theirs))
 

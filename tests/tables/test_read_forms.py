@@ -262,9 +262,8 @@ def test_any_table_with_holes_comes_back(names, start, days, seed, separator, en
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(form, data):
     content = FORMS[form]()
     content = content.encode() if isinstance(content, str) else content
-    at = (
-        data.draw(st.integers(0, 1000)) * len(content) // 1000
-    )  # An archive's size varies with the time in it.
+    # An archive's size varies with the time in it.
+    at = data.draw(st.integers(0, 1000)) * len(content) // 1000
     damaged = (
         content[:at] + data.draw(st.binary(max_size=3)) + content[at + data.draw(st.integers(0, 9000)) :]
     )

@@ -338,3 +338,10 @@ def test_a_noisy_total_is_never_silently_taken_for_new_counts():
     with pytest.raises(jaxepi.InputError, match="--counts total or --counts new"):
         jaxepi.read(table)
     np.testing.assert_array_equal(jaxepi.read(table, counts="total").cases.total[0], noisy)
+
+
+def test_level_counts_called_a_total_are_advised_as_new():
+    level = np.random.default_rng(0).poisson(40, 60)
+    table = pd.DataFrame({"date": pd.date_range("2023-01-07", periods=60, freq="7D"), "dengue_total": level})
+    with pytest.raises(jaxepi.InputError, match="Say --counts new"):
+        jaxepi.read(table, cases_column="dengue_total")

@@ -90,6 +90,9 @@ def drift(
         values["population"] if "population" in (stated["set"] or {}) else None,
     )
 
+    if stated.get("interventions"):
+        notes.append("The file's interventions are not used: the drifting parameters take their place.")
+
     finished = completed(
         stream, counts, unfinished=unfinished, completeness=completeness, level=level, may_drop=clean
     )

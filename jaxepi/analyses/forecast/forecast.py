@@ -78,6 +78,8 @@ def forecast(
     if are_shares:
         notes.append(
             "The values are not counts, so they are forecast on their own scale, by the regression alone."
+            + " None is above 1, so they are taken for proportions and stay so."
+            * bool(np.nanmax(stream.new) <= 1)
         )
 
     run = partial(new_counts.over_places, scheduler=scheduler, progress=progress and not backtest)

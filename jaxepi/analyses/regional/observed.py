@@ -11,9 +11,8 @@ from jaxepi.tables.config.section import Section
 
 BED_QUANTITIES = ("beds", "ward", "icu")
 OBSERVABLE = ("incidence", "positives", "admissions", *BED_QUANTITIES, "deaths")
-_RISES_OF_A_TOTAL = (
-    20  # New counts rise so often without a fall only while an epidemic doubles every few days.
-)
+# New counts rise so often without a fall only while an epidemic doubles every few days.
+_RISES_OF_A_TOTAL = 20
 
 
 def read_observed(

@@ -9,11 +9,10 @@ from jaxepi.tables.counts import Counts, Stream
 
 
 def look_like_shares(stream: Stream, largest: float = 100.0) -> bool:
-    """Mostly fractions, and none above `largest`."""
+    """Mostly fractions, and none above `largest`. Sevenths, to two decimals, are weekly means of counts."""
     values = stream.new[stream.new > 0]
-    return bool(
-        len(values) and (np.abs(values - values.round()) > 1e-9).mean() > 0.5 and values.max() <= largest
-    )
+    is_fraction = (np.abs(7 * values - (7 * values).round()) > 0.036) | (values < 0.14)
+    return bool(len(values) and is_fraction.mean() > 0.5 and values.max() <= largest)
 
 
 def forecast_table(counts: Counts, quantiles: Floats) -> pd.DataFrame:

@@ -11,9 +11,8 @@ from jaxepi.compiler.interpreter.positions import scattered
 from jaxepi.compiler.lanes.graph import FLOAT, Graph, elementwise
 
 INDEXING = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add")
-_MOST_CHOICES = (
-    64  # Weekdays, weeks of the year and age groups. Each choice costs a select for every element.
-)
+# Weekdays, weeks of the year and age groups. Each choice costs a select for every element.
+_MOST_CHOICES = 64
 
 
 def indexed(graph: Graph, equation: Any, args: list[Any]) -> Any:

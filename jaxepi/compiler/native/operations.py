@@ -171,9 +171,8 @@ class Code:
     def _of_integers(self, name: str, args: Sequence[Any], kind: str, detail: Any) -> str:
         if name in _INTEGER_OPERATORS:
             return self.binary(name, args[0], args[1], kind)
-        if (
-            name == "shift_right_arithmetic"
-        ):  # LLVM's has no value past the width, and XLA's fills with the sign.
+        # LLVM's has no value past the width, and XLA's fills with the sign.
+        if name == "shift_right_arithmetic":
             most = int(kind[1:]) - 1
             return self.binary(
                 "ashr",

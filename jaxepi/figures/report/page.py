@@ -55,8 +55,7 @@ def render(result: Result) -> str:
 
 
 def report(result: Result, path: str | os.PathLike[str]) -> Path:
-    """Write the report on a result, and return the file's
-    path.
+    """Write the report on a result, and return the file's path.
 
     `path` ends in .html, or is an existing folder, which gets report.html. An earlier file stays whole
     until the new one is complete.

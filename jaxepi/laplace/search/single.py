@@ -34,9 +34,8 @@ class SingleObjective:
         self.parameters, self.start, self.evaluations = parameters, start, 0
         self.latest: Evaluation
         self.best: Evaluation | None = None
-        self.sensitivity = np.zeros(
-            (parameters.layout.free_count, len(start))
-        )  # Of the mode, at the last Hessian.
+        # Of the mode, at the last Hessian.
+        self.sensitivity = np.zeros((parameters.layout.free_count, len(start)))
         self.errors = np.full(parameters.layout.free_count, np.nan)
 
     def at(self, theta: Floats) -> Evaluation:

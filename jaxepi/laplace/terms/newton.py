@@ -10,13 +10,11 @@ from jaxepi.laplace.search.newton import DECREMENT, MOST_DAMPING, MOST_ITERATION
 from jaxepi.laplace.solvers.host.factor import Factor
 from jaxepi.laplace.terms.joint import Joint
 
-_NEGLIGIBLE = (
-    1e-18  # A last step that gains less changes log det H by 1e-9, and is not worth a factorisation.
-)
+# A last step that gains less changes log det H by 1e-9, and is not worth a factorisation.
+_NEGLIGIBLE = 1e-18
 _CONTRACTION = 0.03  # An old factor serves for as long as each step leaves this share of the decrement.
-_TERM_COST = (
-    500  # In a factorisation's multiplications. An entry of the factor costs a fifth of it in a solve.
-)
+# In a factorisation's multiplications. An entry of the factor costs a fifth of it in a solve.
+_TERM_COST = 500
 
 
 class Mode(NamedTuple):

@@ -82,9 +82,8 @@ class Recording:
             self._nodes[value] = (
                 self._record(value, [self._nodes[arg] for arg in args]) if args else self._leaf(value)
             )
-            if (
-                uses[value] > 1 and value.aval is not None
-            ):  # Taking it apart for each use could double at every step.
+            # Taking it apart for each use could double at every step.
+            if uses[value] > 1 and value.aval is not None:
                 self.tape.keep_whole(self._nodes[value])
         self.nll = self._nodes.pop(nll)
         vars(self).pop("_taped_args")  # It refers back to this, which would keep the tape in memory.
@@ -194,9 +193,8 @@ class Recording:
         if name == "select_n" and value.args[0].level == FIXED:
             return np.asarray(OPERATIONS[name](self._known(value.args[0]), *args))
         if all(v.aval.dtype == FLOAT for v in (*value.op.invars, *value.op.outvars)):
-            parts = (
-                FEW if value.level == INNER and aval.size == 1 else WHOLE
-            )  # As when a loop adds up its terms.
+            # As when a loop adds up its terms.
+            parts = FEW if value.level == INNER and aval.size == 1 else WHOLE
             match name:
                 case "add" | "add_any":
                     return tape.add(args[0], args[1], parts)

@@ -21,9 +21,8 @@ from jaxepi.models.compartments.solver.outcomes import Solved, solve
 Batch = Mapping[str, NDArray[np.float64]]
 
 _LANES, _FEW_LANES = {"cpu": 64, "gpu": 4096}, 4
-_LARGE = (
-    16  # Compartments, past which the adjoint in lanes takes far longer to compile than LSODA takes to run.
-)
+# Compartments, past which the adjoint in lanes takes far longer to compile than LSODA takes to run.
+_LARGE = 16
 _POINTS, _LARGE_POINTS = 1024, 128
 _TIGHT_TOLERANCE = 1e-10
 # A sweep follows the infected closely only down to this share, unless they later rise again.

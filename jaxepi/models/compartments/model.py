@@ -23,22 +23,28 @@ class CompartmentModel:
     Compartments are shares of the starting population; `N` is their sum, `t` the day and `population` the
     number of people.
 
-    Args: flows: the share that moves in a day, by "FROM -> TO". "-> S" is a birth and "S ->" a death. The
-    first compartment named holds the susceptibles. parameters: default values. initial: shares on day 0. The
-    susceptibles take the rest; others start empty. infected: the compartments that carry infection, from
-    which R0 follows. peak: the compartments whose sum is watched for its peak; by default all the infected.
-    peak_name: the NAME in the outcome `peak_NAME_per_million`. outcomes: formulas of the last day's
-    compartments; by default `susceptible_percent`. constants: formulas of the starting parameters, which
-    interventions leave alone. derived: named formulas for use in flows, which follow the interventions.
-    observed: flows that data can count, by name; by default `cases`, all new infections. limits: (lowest,
-    highest) for a parameter; by default it is zero or more. positive: parameters that may not be zero.
-    fractions: formulas that must lie between 0 and 1, such as "p" or "p + q". uncontrolled: the parameter
-    values that mean no control measures, at which R0 is taken. population: the number of people, for counts:
-    by default those in the groups, or a million. capacity: the load per million that the peak should stay
-    under. groups: sizes by name, such as {"young": 4e6, "old": 1e6}. Every compartment then has each group, a
-    parameter may be a list by group or a matrix, and `initial` has shares of each group. In formulas `N` is
-    each group's size, `matrix @ x` a product, and `total(x)` a sum over the groups. labels: words for
-    parameters, compartments and outcomes, which figures and reports then use.
+    Args:
+        flows: the share that moves in a day, by "FROM -> TO". "-> S" is a birth and "S ->" a death. The first
+            compartment named holds the susceptibles.
+        parameters: default values.
+        initial: shares on day 0. The susceptibles take the rest; others start empty.
+        infected: the compartments that carry infection, from which R0 follows.
+        peak: the compartments whose sum is watched for its peak; by default all the infected.
+        peak_name: the NAME in the outcome `peak_NAME_per_million`.
+        outcomes: formulas of the last day's compartments; by default `susceptible_percent`.
+        constants: formulas of the starting parameters, which interventions leave alone.
+        derived: named formulas for use in flows, which follow the interventions.
+        observed: flows that data can count, by name; by default `cases`, all new infections.
+        limits: (lowest, highest) for a parameter; by default it is zero or more.
+        positive: parameters that may not be zero.
+        fractions: formulas that must lie between 0 and 1, such as "p" or "p + q".
+        uncontrolled: the parameter values that mean no control measures, at which R0 is taken.
+        population: the number of people, for counts: by default those in the groups, or a million.
+        capacity: the load per million that the peak should stay under.
+        groups: sizes by name, such as {"young": 4e6, "old": 1e6}. Every compartment then has each group, a
+            parameter may be a list by group or a matrix, and `initial` has shares of each group. In formulas
+            `N` is each group's size, `matrix @ x` a product, and `total(x)` a sum over the groups.
+        labels: words for parameters, compartments and outcomes, which figures and reports then use.
     """
 
     # Models that 1.0.0 stored have none of these.

@@ -6,9 +6,8 @@ from scipy.special import ndtri
 from jaxepi.arrays import Floats
 
 QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20).round(2), 0.975, 0.99])
-MOST_RECORDS = (
-    7.0  # No quantile is more than this many record weeks, unless the renewal median is near that too.
-)
+# No quantile is more than this many record weeks, unless the renewal median is near that too.
+MOST_RECORDS = 7.0
 
 
 def at(quantiles: Floats, probability: float) -> Floats:

@@ -19,14 +19,14 @@ HALF_LIFE_DAYS = 21
 _LASTING_DRIFT = 0.5  # As a power of last week's reports over those that were due.
 _PRIOR_COUNT = 10.0  # What a weekday, or a week, must bring to be trusted by half.
 _NEARBY_DAYS = 3.0
-_TRUSTED_SHARE = (
-    0.25  # Where so little has been seen, a date's own count and its neighbours' weigh about alike.
-)
+# Where so little has been seen, a date's own count and its neighbours' weigh about alike.
+_TRUSTED_SHARE = 0.25
 _WEEKS, _WILDEST_SHARE = 8, 0.2
+# Of the reports to each side of their median, and of the share. Chosen on US admissions.
 _MIDDLE, _OF_GROUP = (
     0.1,
     0.3,
-)  # Of the reports to each side of their median, and of the share. Chosen on US admissions.
+)
 _SMALL = 1e-9
 
 
@@ -103,9 +103,8 @@ def _weekly_shares(new: Floats, stood: Floats, last: int) -> tuple[Floats, Float
         is_middle.sum(axis=3, keepdims=True), 1
     )
     # What does not recur may go either way.
-    unseen = (
-        _WILDEST_SHARE / np.maximum(np.arange(new.shape[2]), 1) ** 2
-    )  # One wild report more, which is yet to come.
+    # One wild report more, which is yet to come.
+    unseen = _WILDEST_SHARE / np.maximum(np.arange(new.shape[2]), 1) ** 2
     return share, (np.nansum(np.minimum(np.abs(recent - share), _WILDEST_SHARE), axis=3) + unseen) / (
         count[..., 0] + 1
     ) / 2

@@ -110,9 +110,8 @@ def death_quantiles(outlook: Outlook, weights: Floats, weeks: int) -> Floats:
     in_week = np.repeat(np.eye(weeks), 7, axis=1)
     exposure = np.maximum(times(from_past + from_future, in_week.T), 1e-9)
     elasticity = in_week * (from_past + from_future)[:, None, :] / exposure[:, :, None]
-    unseen = (
-        times(from_future, in_week.T) / exposure
-    )  # cases still to come, known to within a factor of about 1.6
+    # cases still to come, known to within a factor of about 1.6
+    unseen = times(from_future, in_week.T) / exposure
     variance = _drift_variance(outlook, elasticity) + (0.5 * unseen) ** 2 + outlook.dispersion[:, None] / 7
     median = np.exp(outlook.log_ratio)[:, None] * exposure
     return _count_quantiles(median, variance, np.ones_like(variance), outlook)

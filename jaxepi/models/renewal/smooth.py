@@ -150,9 +150,8 @@ def _fit(
     rows["count"][rows["step"] < 1] = np.nan
     given: dict[str, Any] = trend.priors | {"overdispersed": float(not settings.poisson)}
     given |= dict.fromkeys(model.NOISES if settings.poisson else (), model.POISSON_LOG_NOISE)
-    if (
-        settings.poisson or settings.outcome != "cases"
-    ):  # No surprise is then noise, or none can be passed on.
+    # No surprise is then noise, or none can be passed on.
+    if settings.poisson or settings.outcome != "cases":
         given["logit_passed_on"] = given["usual_logit_passed_on"] = -model.POISSON_LOG_NOISE
     params = {name: given[f"usual_{name}"] for name in model.PRIORS} | given
     guess = np.where(rows["step"] < 1, 0.0, exposure.first_guess(offset, round(sum(settings.delay.stays))))

@@ -64,7 +64,7 @@ def fit_series(
     }
     first = {name: np.ravel(value)[0] for name, value in params.items()}
     for name, value in jax.eval_shape(model.initial_state, first, None)._asdict().items():
-        shape = (places, days, len(value)) if isinstance(value, tuple) else (places, days)
+        shape = (places, days, len(value)) if isinstance(value, tuple) else (places, days, *value.shape)
         found |= {name + end: np.full(shape, np.nan) for end in ("", "_se")}
 
     def fit(which: Indices, attempts: Indices) -> Columns:

@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
     small_falls: bool
     slumps: int
     due_falls: float  # How many there would be if these were new counts, with their noise.
+    is_level: bool  # Many values are below the mean of the earlier ones, which a total leaves behind.
     is_slow: bool  # Weekly or slower, which is how seasons that rise for months are reported.
 
     @classmethod
@@ -43,13 +44,22 @@ class Evidence(NamedTuple):
         falls = steps & (values < before)
         small_falls = bool((2 * values[falls] > before[falls]).all())
         slumps = 3 * values < np.fmax.accumulate(values, axis=1)
-        due = 0.0
+        is_low = values * np.cumsum(~np.isnan(values), axis=1) < np.nancumsum(values, axis=1)
+        is_level, due = bool((steps & is_low).sum() > _OFTEN * steps.sum()), 0.0
         if hint is None:
             rise, level = (values - before)[steps].clip(0), before[steps]
             surprise = rise / np.sqrt(2 * level * (1 + _NOISE**2 * level))  # In SDs of a step.
             due = float(np.sum(1 / (1 + np.exp(np.minimum(_LOGIT_A_SD * surprise, 50)))))
         return cls(
-            column, hint, int(steps.sum()), int(falls.sum()), small_falls, int(slumps.sum()), due, is_slow
+            column,
+            hint,
+            int(steps.sum()),
+            int(falls.sum()),
+            small_falls,
+            int(slumps.sum()),
+            due,
+            is_level,
+            is_slow,
         )
 
     def could_be_a_rise(self) -> bool:
@@ -99,7 +109,7 @@ def decide_kinds(evidence: Mapping[str, Evidence]) -> dict[str, str]:
         if kind is None:
             advice = (
                 "--counts new if each is one period's, or else --counts total"
-                if own.could_be_a_rise() or own.falls >= _OFTEN * own.steps
+                if own.could_be_a_rise() or own.is_level
                 else "--counts total or --counts new"
             )
             raise InputError(

@@ -25,9 +25,8 @@ _OTHER_MARK = {".": ",", ",": "."}
 
 def _pattern(decimal: str) -> str:
     group = f"[{_OTHER_MARK[decimal]} ']"
-    whole = (
-        rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"  # The last is India's 1,23,456.
-    )
+    # The last is India's 1,23,456.
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
     return rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$"
 
 

@@ -38,9 +38,8 @@ def code_texts(name: str, cells: Sequence[str]) -> list[str]:
         return cells
     cells = [cell if cell.isdecimal() else _fips_digits(cell) for cell in cells]
     longest = max((len(cell) for cell in cells if cell.isdecimal()), default=0)
-    width = (
-        5 if longest > 3 else max(longest, 2)
-    )  # States have two digits, and counties within a state three.
+    # States have two digits, and counties within a state three.
+    width = 5 if longest > 3 else max(longest, 2)
     return [cell.zfill(width) if cell.isdecimal() else cell for cell in cells]
 
 
@@ -71,9 +70,8 @@ def distinct_places(sheet: Sheet, columns: Sequence[int]) -> tuple[NDArray[np.in
     for column in columns:
         codes, cells = sheet.texts(column)
         name = sheet.header[column] or "place"
-        name = (
-            f"place_{name}" if name in ("date", "status", "message") else name
-        )  # Results have these already.
+        # Results have these already.
+        name = f"place_{name}" if name in ("date", "status", "message") else name
         table[name] = np.array(code_texts(name, cells), dtype=object)[codes[example]]
     return place.astype(np.int32), pd.DataFrame(table, index=range(len(example)))
 

@@ -53,9 +53,8 @@ class Panels:
         panel, keys = owner[column], np.repeat(np.arange(len(widths)), below) * size + boundaries
         outside = widths[panel] + np.searchsorted(keys, panel * size + row) - boundary_starts[panel]
         within = np.where(owner[row] == panel, row - firsts[panel], outside)
-        self.places = (
-            offsets[panel] + within * widths[panel] + column - firsts[panel]
-        )  # Of the pattern's entries.
+        # Of the pattern's entries.
+        self.places = offsets[panel] + within * widths[panel] + column - firsts[panel]
 
         heights = widths + below
         is_large = (widths * heights**2 > _WORTH_LAPACK) & (

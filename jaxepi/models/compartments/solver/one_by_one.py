@@ -4,6 +4,7 @@ Only the slope and its transpose are compiled, so a large model answers soon. De
 adjoint equations, and their cost does not grow with the number of parameters.
 """
 
+import threading
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -26,6 +27,7 @@ _TOLERANCE, _ADJOINT_TOLERANCE = 1e-10, 1e-8
 _LONGEST_STEP = 10.0
 _SMALLEST_SHARE = 1e-30  # Down to which the infected are followed closely, since they may grow again.
 _MOST_SLOPES = 200_000
+_ONE_AT_A_TIME = threading.Lock()  # Neither the filters of warnings nor SciPy's Fortran LSODA suit threads.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -58,7 +60,7 @@ def solve(
     """Without the axis of lanes, and with the state on each day."""
     size, count = len(model.compartments), len(model.outcome_names)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
+        with _ONE_AT_A_TIME, np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             run = _Run(model, start, current, edges)
             gradients = run.gradients() if derivatives else ()
