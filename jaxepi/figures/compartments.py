@@ -115,6 +115,7 @@ def runs(result: Result, scenario: str | None = None) -> Figure:
     sizes.hist(_rows(result, "runs", name)[1]["infections"], 40, color=BLUE)
     sizes.set(xlabel="Infections in all", ylabel="Runs")
     sizes.locator_params(axis="x", nbins=4)
+    sizes.xaxis.set_major_formatter("{x:,.0f}")
     return figure
 
 

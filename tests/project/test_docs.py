@@ -37,14 +37,15 @@ def examples(page):
 
 
 def as_shown(printed, shown):
-    """Words and whole numbers are equal. A decimal may be rounded the other way on another processor."""
-    ours, theirs = (re.findall(r"-?\d+\.\d+|\w+|\S", text) for text in (printed, shown))
+    """Another processor may round a decimal the other way, and its search may take other steps."""
+    ours, theirs = (
+        re.findall(r"-?\d+\.\d+|\w+|\S", re.sub(r"evaluations \d+", "", text)) for text in (printed, shown)
+    )
 
     def agree(one, other):
-        places = [re.fullmatch(r"-?\d+\.(\d+)", word) for word in (one, other)]
-        return one == other or (
-            all(places) and abs(float(one) - float(other)) < 1.5 * 0.1 ** len(places[1][1])
-        )
+        if not all(re.fullmatch(r"-?\d+\.\d+", word) for word in (one, other)):
+            return one == other
+        return float(one) == pytest.approx(float(other), rel=1e-4, abs=1.5 * 0.1 ** len(other.split(".")[1]))
 
     return len(ours) == len(theirs) and all(map(agree, ours, theirs))
 

@@ -162,3 +162,15 @@ def test_reports_that_could_be_either_kind_are_asked_about():
     with pytest.raises(jaxepi.InputError, match="--revisions added"):
         jaxepi.read(table)
     assert [jaxepi.read(table, revisions=how).cases.total[0, -1] for how in ("added", "replaced")] == [12, 9]
+
+
+def test_one_rewrite_of_the_oldest_weeks_is_not_taken_for_a_delay():
+    weeks = pd.date_range("2025-01-04", periods=10, freq="7D")
+    versions = [
+        pd.DataFrame(
+            {"date": weeks[: last + 1], "as_of": weeks[last], "new_cases": 200 if last == 9 else 100}
+        )
+        for last in range(1, 10)
+    ]
+    nowcast = jaxepi.rt(pd.concat(versions)).nowcast
+    np.testing.assert_allclose(nowcast["median"], 200, rtol=0.05)

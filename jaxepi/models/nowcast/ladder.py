@@ -102,6 +102,8 @@ def _weekly_shares(new: Floats, stood: Floats, last: int) -> tuple[Floats, Float
     share = np.where(is_middle, recent, 0).sum(axis=3, keepdims=True) / np.maximum(
         is_middle.sum(axis=3, keepdims=True), 1
     )
+    # It takes three reports to outvote a rewrite. Past the second week, fewer are likelier one than a delay.
+    share *= (count >= 3) | (np.arange(new.shape[2]) <= 2)[:, None]
     # What does not recur may go either way.
     # One wild report more, which is yet to come.
     unseen = _WILDEST_SHARE / np.maximum(np.arange(new.shape[2]), 1) ** 2
