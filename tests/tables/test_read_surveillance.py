@@ -259,3 +259,13 @@ def test_weekly_fitted_counts_are_a_weeks():
     daily = jaxepi.rt(table(date=ENDS)).daily
     assert daily["fitted"].isna().equals(daily["observed"].isna())
     assert [daily["fitted"].sum(), daily["fitted_daily"].sum()] == pytest.approx([606, 606], rel=0.03)
+
+
+def test_json_with_nan_and_versions_as_serial_numbers(tmp_path):
+    rows = [
+        {"date": 45661 + 7 * week, "as_of": 45700 + 7 * version, "new_cases": 10 + version}
+        for version in range(2)
+        for week in range(5)
+    ]
+    (tmp_path / "a.json").write_text(json.dumps([row | {"rate": float("nan")} for row in rows]))
+    assert jaxepi.read(tmp_path / "a.json").cases.total[0, -1] == 55

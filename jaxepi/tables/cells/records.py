@@ -2,11 +2,11 @@
 rows.
 """
 
+import json
 import re
 from typing import Any
 
 import numpy as np
-import orjson
 import pyarrow as pa
 
 from jaxepi.errors import InputError
@@ -24,10 +24,10 @@ def is_json(content: bytes) -> bool:
 def json_sheet(content: bytes, name: str) -> Sheet:
     try:
         try:
-            whole = orjson.loads(content)
-        except orjson.JSONDecodeError:
-            whole = [orjson.loads(line) for line in content.splitlines() if line.strip()]
-    except orjson.JSONDecodeError as error:
+            whole = json.loads(content)  # Not orjson, which refuses the NaN that Python's programs write.
+        except ValueError:
+            whole = [json.loads(line) for line in content.splitlines() if line.strip()]
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is JSON that is damaged or cut off ({error}). Download it again.") from None
     records = [_flat(record) for record in _dhis2(whole) or _longest_list(whole, _DEEPEST)]
     header = list(dict.fromkeys(key for record in records for key in record))

@@ -20,6 +20,7 @@ from jaxepi.tables.cells.vocabulary import (
     names_dates,
     names_periods,
     names_report_dates,
+    names_versions,
     names_weeks,
     words,
 )
@@ -174,7 +175,9 @@ def holds_dates(sheet: Sheet, column: int) -> bool:
     cells = [cell for cell in sheet.sample(column)[:60] if not is_missing(cell)]
     name = sheet.header[column]
     is_weekly = names_weeks(name)
-    titled = (names_dates(name) or is_weekly or names_periods(name)) and not words(name) & _OF_MEASUREMENTS
+    titled = (names_dates(name) or names_versions(name) or is_weekly or names_periods(name)) and not words(
+        name
+    ) & _OF_MEASUREMENTS
     if not titled and len(cells) < 3 and all(cell.isdigit() for cell in cells):
         return False
     pattern = dates.SERIAL + (
