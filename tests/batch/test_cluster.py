@@ -124,6 +124,7 @@ def test_the_workers_of_each_machine_take_turns_at_its_devices():
     assert [turns[address] for address in addresses] == [0, 0, 2, 0, 1]
 
 
+@pytest.mark.slow
 def test_without_workers_the_time_limit_holds_and_a_lost_scheduler_is_one_message(
     tmp_path, capfd, monkeypatch
 ):
@@ -154,8 +155,8 @@ def test_calibration_is_the_same_when_a_worker_is_killed_midway(running, tmp_pat
     options = {"particles": 100, "rounds": 8}
     local, save = jaxepi.calibrate("example", **options), checkpoint.save
 
-    def save_and_kill(path, records):
-        save(path, records)
+    def save_and_kill(path, records, kin):
+        save(path, records, kin)
         if len(records[-1].rounds) == 3:
             processes[0].kill()
 

@@ -86,6 +86,7 @@ def test_weekly_rows_of_a_plain_table_cover_seven_days_and_skip_blanks():
     assert [list(column) for column in seen.series["deaths"]] == [[7, 21], [7, 7], [1, 9]]
 
 
+@pytest.mark.slow
 def test_kernels_lower_for_cuda():
     start, lane = np.ones((len(SIR.defaults), 4)), np.ones(4)
     scenario = SIR.defaults | {"a.start": 3.0, "a.delta": 0.5}

@@ -70,6 +70,7 @@ def test_sobol_estimators_on_the_ishigami_function():
     np.testing.assert_allclose(indices["total"], [0.5576, 0.4424, 0.2437], atol=0.01)
 
 
+@pytest.mark.slow
 def test_intervals_follow_from_deaths_being_proportional_to_m():
     uncertain = {"m": [0.1, 0.3], "H0": {"lognormal": [1, 0.1]}}
     result = jaxepi.scenario(

@@ -93,6 +93,7 @@ def test_sir_meets_its_final_size_and_peak_equations(beta):
     np.testing.assert_allclose(result.daily.rt, r0 * result.daily.S, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_seir_with_births_settles_at_its_endemic_level_and_imports_add_people():
     endemic = {"births": 0.01, "mu": 0.01}
     result = jaxepi.scenario(model="seir", scenarios={"endemic": endemic, "imports": {"I0": 0, "imports": 3}})

@@ -85,6 +85,7 @@ def test_a_program_never_answers_for_other_constants(folder, hold, wrap):
     assert len(list(folder.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_programs_are_kept_by_the_flags_in_force_and_found_by_other_processes(folder, tmp_path):
     def run(flags, first=""):
         script = f"""{first}

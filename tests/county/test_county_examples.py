@@ -4,6 +4,8 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -19,6 +21,7 @@ def test_the_table(monkeypatch, capsys):
     assert len(places) == 15 and all("Simulated South" in line for line in places)
 
 
+@pytest.mark.slow
 def test_the_figures(monkeypatch, tmp_path):
     run("county_figures.py", monkeypatch, "--place", "Larch", "--out", str(tmp_path))
     expected = {"rates", "cases-per-1000", "prevalence-larch", "diagnostic-larch"}

@@ -153,6 +153,7 @@ def test_importance_sampling_of_many_blocks_finds_what_quadrature_does():
     assert abs(laplace.params["log_sd"] - exact.params["log_sd"]) > 10 * sampled.params_se["log_sd"]
 
 
+@pytest.mark.slow
 def test_quadrature_of_blocks_of_two_and_one_is_the_integral():
     def nll(p, _):
         u = p["u"]

@@ -80,7 +80,13 @@ def outcomes(kind):
     return pd.DataFrame(rows)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=[] if kind in ("binary", "poisson") else pytest.mark.thorough)
+        for kind in KINDS
+    ],
+)
 def test_converged_means_at_an_optimum_that_exists(kind):
     converged = outcomes(kind).query("status == @Status.CONVERGED")
     assert len(converged) > 10

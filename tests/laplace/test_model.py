@@ -100,6 +100,7 @@ def test_the_hessian_by_differences_is_the_exact_one():
     assert_allclose(fit.joint_precision().toarray(), exact.joint_precision().toarray(), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_kernels_lower_for_cuda(xla):
     problem = model.fit(START, Y)._problem(0)
     objective = problem.objective(Y)

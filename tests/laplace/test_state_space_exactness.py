@@ -80,8 +80,8 @@ def differences(function, at, step=1e-4):
     ("states", "effects", "hessian", "unrolled"),
     [
         (2, 1, "exact", True),
-        (1, 2, "differences", True),
-        pytest.param(3, 2, "exact", False, marks=pytest.mark.slow),
+        pytest.param(1, 2, "differences", True, marks=pytest.mark.slow),
+        pytest.param(3, 2, "exact", False, marks=[pytest.mark.slow, pytest.mark.thorough]),
         pytest.param(12, 9, "differences", False, marks=pytest.mark.slow),
     ],
 )
@@ -115,6 +115,7 @@ def test_a_fit_equals_the_dense_approximation(states, effects, hessian, unrolled
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_marginal_nll_is_an_ordinary_jax_function():
     model, data = random_model(0, 1, 1)
     dense, thetas = Dense(model, data), np.array([[0.3, -0.5], [0.8, -1.2]])

@@ -104,7 +104,9 @@ def test_flags():
     assert flags() == pinned()["flags"]
 
 
-@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize(
+    "run", [pytest.param(run, marks=pytest.mark.slow) if run == "drift" else run for run in RUNS]
+)
 def test_columns(run):
     assert columns(run) == pinned()["columns"][run]
 

@@ -76,6 +76,7 @@ def test_simulate_writes_the_chosen_regions(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_norways_first_wave_in_stages(shared_data):
     config = read_config(Path(__file__).parents[2] / "examples" / "norway-national.toml")
     config["abc"]["batch"] = 256

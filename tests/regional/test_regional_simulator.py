@@ -153,6 +153,7 @@ def moved(people, flows, routes, runs):
     return after
 
 
+@pytest.mark.slow
 def test_few_routes_move_people_as_all_pairs_do():
     """Forty regions fill two rows of turns, and the second step takes only some visitors home."""
     random = np.random.default_rng(0)
@@ -209,6 +210,7 @@ def test_runs_under_vmap(mixed):
 
 
 @pytest.mark.parametrize("coupling", ["mixing", "moving"])
+@pytest.mark.slow
 def test_kernels_lower_for_cuda(coupling):
     targets = {"beds": target_of(np.ones((7, 3)), 7, 7, True)}
     for program, extra in ((run_block, ()), (run_distances, (targets,))):
@@ -216,6 +218,7 @@ def test_kernels_lower_for_cuda(coupling):
         assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_runs_norways_municipalities(shared_data):
     result = jaxepi.simulate(
         {
