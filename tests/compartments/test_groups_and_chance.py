@@ -1,6 +1,7 @@
 """Groups as an axis, stiff models, stochastic runs, dates, and a fit's uncertainty."""
 
 import datetime
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -268,3 +269,11 @@ def test_a_fits_uncertainty_reaches_r0_the_scenarios_and_what_is_enough():
     assert least["lower"] < least["value"] < least["upper"] and least["chance"] == pytest.approx(
         0.5, abs=0.05
     )
+
+
+@pytest.mark.slow
+def test_the_bands_of_groups_close_in_on_their_one_solution():
+    file = Path(__file__).parents[2] / "examples" / "scenarios" / "ages.toml"
+    result = jaxepi.scenario(file, uncertain={"q": {"uniform": [0.029999, 0.030001]}}, draws=8)
+    bands = result.bands[result.bands["series"] == "I"]
+    np.testing.assert_allclose(bands["median"], result.daily["I"], rtol=1e-3, atol=1e-9)

@@ -127,6 +127,7 @@ def carry_through(
     bands = [
         pd.DataFrame({"series": name, "day": days, **_interval(paths, level)})
         for name, paths in series.items()
+        if name != "rt" or not request.model.groups
     ]
     tables = {"intervals": pd.DataFrame({"outcome": [*outcomes, "r0", "r_control"], **spread})}
     if names:

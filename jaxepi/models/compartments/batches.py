@@ -17,6 +17,7 @@ from jaxepi.models.compartments.model import SETTINGS, CompartmentModel
 from jaxepi.models.compartments.schedule import Schedule, gradient_of, period_count, schedule
 from jaxepi.models.compartments.solver import reproduction
 from jaxepi.models.compartments.solver.outcomes import Solved, solve
+from jaxepi.models.compartments.solver.runge_kutta import classical_step
 
 Batch = Mapping[str, NDArray[np.float64]]
 
@@ -196,14 +197,27 @@ def _daily(request: Request, start: Any, current: Any, states: Any, days: Any, p
     lane = np.tile(np.arange(days.shape[1]), len(wanted))
     period = np.minimum(np.searchsorted(period_starts, step, side="right"), current.shape[1]) - 1
     length = np.repeat(wanted, days.shape[1]) - days[step, lane]
-    points = (start[:, lane], current[:, period, lane], states[step, :, lane].T, days[step, lane], length)
     if request.model.groups:
-        state = in_lanes(_program(reproduction.stepped, request.model), _POINTS, *points)
-        rt = reproduction_numbers(request.model, *points[:2], state, points[3] + length)
+        # These are draws. An eigenvalue for each of their days would take minutes, so they have no Rt.
+        stepped = partial(_in_numpy, request.model, start)
+        rows = (each.reshape(len(wanted), -1) for each in (period, step, length))
+        lane, rt = np.arange(days.shape[1]), np.nan * length
+        state = np.hstack(
+            [
+                stepped(current[:, now, lane], states[last, :, lane].T, days[last, lane], rest)
+                for now, last, rest in zip(*rows, strict=True)
+            ]
+        )
     else:
+        points = (start[:, lane], current[:, period, lane], states[step, :, lane].T, days[step, lane], length)
         state, matrices = in_lanes(_program(reproduction.advance, request.model), _POINTS, *points)
         rt = reproduction.spectral_radius(matrices)
     return np.vstack([state, rt]).reshape(-1, len(wanted), days.shape[1])
+
+
+def _in_numpy(model: CompartmentModel, start: Any, current: Any, state: Any, day: Any, length: Any) -> Any:
+    values = equations.in_force(model, equations.by_name(model, start), equations.by_name(model, current))
+    return classical_step(lambda state, day: equations.slope(model, state, day, values), state, day, length)
 
 
 def _reproduction(model: CompartmentModel, plan: Schedule) -> Any:

@@ -18,6 +18,7 @@ import numpy as np
 from jaxepi.laplace import StateSpaceModel, densities
 from jaxepi.models.compartments import equations
 from jaxepi.models.compartments.model import CompartmentModel
+from jaxepi.models.compartments.solver.runge_kutta import classical_step
 
 # Weak normal priors (mean, SD), which decide only where a place has few counts.
 NOISE_PRIORS = {"log_dispersion": (math.log(0.05), 2.0), "log_clustering": (math.log(0.3), 2.0)}
@@ -130,10 +131,7 @@ class Drifting:
 
         state, length = jnp.stack([*shares, 0.0]), 1 / self.steps_a_day
         for when in day + length * np.arange(self.steps_a_day):
-            slopes = [slope(state, when)]
-            for part in (length / 2, length / 2, length):
-                slopes.append(slope(state + part * slopes[-1], when + part))
-            state = state + length / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+            state = classical_step(slope, state, when, length)
         return list(state[:-1]), state[-1]
 
     def prior(self, params: Any, first_row: Any) -> Any:

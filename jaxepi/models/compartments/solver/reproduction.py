@@ -24,18 +24,6 @@ def advance(
     return state, _in_every_lane(model, coefficients, state, day)
 
 
-def stepped(
-    model: CompartmentModel, start: Array, current: Array, state: Array, day: Array, length: Array
-) -> Array:
-    return step(
-        model,
-        equations.coefficients(model, by_name(model, start), by_name(model, current)),
-        state,
-        day,
-        length,
-    ).end
-
-
 def linearised(
     model: CompartmentModel, coefficients: Values, state: Array, day: Array
 ) -> tuple[Array, Array]:

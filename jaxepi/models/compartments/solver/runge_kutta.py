@@ -108,3 +108,11 @@ def _write_rows(stages: Array, index: Array, rows: Sequence[Array]) -> Array:
         corner: list[Any] = [index, row, *[0] * values.ndim]
         stages = lax.dynamic_update_slice(stages, values[None, None], corner, allow_negative_indices=False)
     return stages
+
+
+def classical_step(slope: Callable[[Any, Any], Any], state: Any, day: Any, length: Any) -> Any:
+    """Of fourth order and with no estimate of its error, on NumPy's arrays or JAX's."""
+    slopes = [slope(state, day)]
+    for part in (length / 2, length / 2, length):
+        slopes.append(slope(state + part * slopes[-1], day + part))
+    return state + length / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
