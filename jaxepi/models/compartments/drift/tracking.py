@@ -209,7 +209,7 @@ def _steered(
         here, slope = growth(state, usual), growth(state, usual + 1) - growth(state, usual)
         # Growth is about linear in a rate, and so in the exponential of its logarithm.
         free = usual + np.nan_to_num(
-            np.log((1 + (np.e - 1) * (wanted - here) / slope).clip(np.exp(-_FARTHEST))), posinf=0
+            np.log((1 + (np.exp(1) - 1) * (wanted - here) / slope).clip(np.exp(-_FARTHEST))), posinf=0
         ).clip(max=_FARTHEST / 2)
         smoothed = guess[:, step] = np.where(step <= first_step, free, (smoothed + free) / 2)
         state = a_day_on(state, smoothed)
