@@ -49,6 +49,10 @@ class _Scale(NamedTuple):
         return xp.exp(free) if self.unit is None else free * self.unit
 
 
+class _Solved(Model):
+    _checks_indices = False  # They are all the solver's own, and checking them compiles it a second time.
+
+
 def fit_counts(
     model: CompartmentModel, scenario: Scenario, stated: dict[str, Any], seen: Observations, level: float
 ) -> Fitted:
@@ -85,7 +89,7 @@ def fit_counts(
     bounds = {name: (scale.inward(scale.low), scale.inward(scale.high)) for name, scale in every.items()}
     steps_a_day = steps_a_day_for(model, scenario, days)
     while True:
-        fit = Model(nll).fit(start, bounds=bounds, max_step=1.0)
+        fit = _Solved(nll).fit(start, bounds=bounds, max_step=1.0)
         estimates = {name: float(scale.outward(fit.params[name])) for name, scale in every.items()}
         found = scenario | {
             name: float(np.clip(estimates[name], s.low, s.high)) for name, s in scales.items()

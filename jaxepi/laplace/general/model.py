@@ -38,6 +38,8 @@ class Model:
     A model keeps what it has found out about the nll, so reuse it for new data.
     """
 
+    _checks_indices = True
+
     def __init__(self, nll: Callable[[dict[str, Any], Any], Any], *, random: Collection[str] = ()) -> None:
         if not callable(nll):
             raise InputError(f"A model needs a function nll(params, data), not {type(nll).__name__}.")
@@ -103,7 +105,8 @@ class Model:
             )
             notice.doing("Finding the model's structure and compiling it")
             objective = objective_for(kernels, parameters, inputs, start, exact=exact)
-            _check_indices(kernels, parameters.start[0], start, inputs, names, objective)
+            if self._checks_indices:
+                _check_indices(kernels, parameters.start[0], start, inputs, names, objective)
             optimum = search(objective, parameters.start)
             if objective.best is None and (filled := with_idle_gaps_filled(joint_at_start, arrays)):
                 inputs = inputs._replace(arrays=filled)

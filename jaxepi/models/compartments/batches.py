@@ -25,6 +25,7 @@ _LANES, _FEW_LANES = {"cpu": 64, "gpu": 4096}, 4
 # Compartments, past which the adjoint in lanes takes far longer to compile than LSODA takes to run.
 _LARGE = 16
 _POINTS, _LARGE_POINTS = 1024, 128
+_NUMPY_POINTS = 256  # Fewer are held up by Python, and more by the cache.
 _TIGHT_TOLERANCE = 1e-10
 # A sweep follows the infected closely only down to this share, unless they later rise again.
 _FLOOR = 1e-7
@@ -199,15 +200,11 @@ def _daily(request: Request, start: Any, current: Any, states: Any, days: Any, p
     length = np.repeat(wanted, days.shape[1]) - days[step, lane]
     if request.model.groups:
         # These are draws. An eigenvalue for each of their days would take minutes, so they have no Rt.
-        stepped = partial(_in_numpy, request.model, start)
-        rows = (each.reshape(len(wanted), -1) for each in (period, step, length))
-        lane, rt = np.arange(days.shape[1]), np.nan * length
-        state = np.hstack(
-            [
-                stepped(current[:, now, lane], states[last, :, lane].T, days[last, lane], rest)
-                for now, last, rest in zip(*rows, strict=True)
-            ]
-        )
+        def stepped(lane: Any, period: Any, step: Any, length: Any) -> Any:
+            point = (start[:, lane], current[:, period, lane], states[step, :, lane].T, days[step, lane])
+            return _in_numpy(request.model, *point, length)
+
+        state, rt = in_lanes(stepped, _NUMPY_POINTS, lane, period, step, length), np.nan * length
     else:
         points = (start[:, lane], current[:, period, lane], states[step, :, lane].T, days[step, lane], length)
         state, matrices = in_lanes(_program(reproduction.advance, request.model), _POINTS, *points)
