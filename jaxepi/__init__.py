@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from jaxepi.status import Status as Status
     from jaxepi.tables import Counts as Counts, read as read
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 runtime.configure_jax()
 moved.install()
