@@ -81,6 +81,7 @@ def assert_same_tables(first, second):
 
 
 @pytest.mark.parametrize("command", [["rt", "--method", "cori"], ["fit"]], ids=lambda words: words[0])
+@pytest.mark.slow
 def test_a_per_place_command_gives_the_same_results(running, tmp_path, command):
     address = json.loads(running[0].read_text())["address"]
     words = [*command, "example", "--no-report", "--out"]
@@ -125,6 +126,7 @@ def test_the_workers_of_each_machine_take_turns_at_its_devices():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_without_workers_the_time_limit_holds_and_a_lost_scheduler_is_one_message(
     tmp_path, capfd, monkeypatch
 ):

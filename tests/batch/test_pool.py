@@ -91,6 +91,7 @@ np.testing.assert_allclose(spread_out.nll, one_device.nll, rtol=1e-13)
 """
 
 
+@pytest.mark.slow
 def test_work_spreads_over_several_devices_with_the_same_answers():
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     done = subprocess.run(

@@ -175,6 +175,7 @@ def test_summaries_of_groups_that_are_written_out():
     )
 
 
+@pytest.mark.slow
 def test_a_stiff_model_is_solved():
     result = jaxepi.scenario(model="seir", set={"alpha": 1e5}, days=365)
     final = optimize.brentq(lambda s: np.log(s / (1 - 1e-5)) + 2.5 * (1 - s), 0.01, 0.5)

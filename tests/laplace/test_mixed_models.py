@@ -95,7 +95,9 @@ def test_converged_means_at_an_optimum_that_exists(kind):
     assert converged["sd"].min() > 1e-3
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=pytest.mark.thorough) if kind == "slopes" else kind for kind in KINDS]
+)
 def test_a_boundary_is_at_the_peers_limit(kind):
     boundary = outcomes(kind).query("status == @Status.BOUNDARY and not separated")
     assert len(boundary) > 10

@@ -263,6 +263,7 @@ def test_bad_input(nll, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_optax_and_nuts_find_the_same_answer_as_fit():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "optax_and_nuts.py"))
     fit = example["model"].fit(example["START"] | example["EFFECTS"], example["counts"])

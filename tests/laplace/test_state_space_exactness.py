@@ -82,7 +82,7 @@ def differences(function, at, step=1e-4):
         (2, 1, "exact", True),
         pytest.param(1, 2, "differences", True, marks=pytest.mark.slow),
         pytest.param(3, 2, "exact", False, marks=[pytest.mark.slow, pytest.mark.thorough]),
-        pytest.param(12, 9, "differences", False, marks=pytest.mark.slow),
+        pytest.param(12, 9, "differences", False, marks=[pytest.mark.slow, pytest.mark.thorough]),
     ],
 )
 def test_a_fit_equals_the_dense_approximation(states, effects, hessian, unrolled, monkeypatch):

@@ -105,7 +105,8 @@ def test_flags():
 
 
 @pytest.mark.parametrize(
-    "run", [pytest.param(run, marks=pytest.mark.slow) if run == "drift" else run for run in RUNS]
+    "run",
+    [pytest.param(run, marks=pytest.mark.slow) if run in ("drift", "calibrate") else run for run in RUNS],
 )
 def test_columns(run):
     assert columns(run) == pinned()["columns"][run]
