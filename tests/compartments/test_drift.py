@@ -45,7 +45,9 @@ def test_a_drifting_beta_is_recovered_and_agrees_with_tmb():
     result = jaxepi.drift(table, **OPTIONS)
     daily = result.daily.merge(table)
     assert (result.places["status"] == "converged").all() and len(daily) == len(table)
-    assert 0.90 <= daily["truth"].between(daily["beta_lower"], daily["beta_upper"]).mean() <= 0.98
+    covered = daily["truth"].between(daily["beta_lower"], daily["beta_upper"]).mean()
+    print(f"Coverage: {covered:.1%}")
+    assert 0.90 <= covered <= 0.98
     assert np.log(daily["beta"] / daily["truth"]).mean() == pytest.approx(0, abs=0.02)
     assert daily["rt"].to_numpy() == pytest.approx(5 * daily["beta"] * daily["S"], rel=1e-6)
 

@@ -23,6 +23,7 @@ def test_noise_in_steady_reports_does_not_raise_rt():
     cases = np.vstack([overdispersed(np.full((16, 150), float(mean)), size, rng) for mean, size in kinds])
     daily = jaxepi.rt(as_table(new_cases=cases)).daily.query("date > '2021-01-24'")
     bias = daily.groupby(daily["place"].str[1:].astype(int) // 16)["median"].mean() - 1
+    print(f"Largest bias: {bias.abs().max():.4f}")
     assert len(bias) == len(kinds) and bias.abs().max() < 0.02
 
 
@@ -39,6 +40,10 @@ def test_intervals_cover_the_rt_of_the_day_of_infection():
     near, last = (
         daily[at_rows(is_near, daily)],
         daily[daily["date"] > daily["date"].max() - pd.Timedelta(days=14)],
+    )
+    print(
+        "Coverage overall, near a step, at the end:",
+        *(f"{coverage(truth, d):.1%}" for d in (daily, near, last)),
     )
     assert 0.90 <= coverage(truth, daily) <= 0.98
     assert coverage(truth, near) >= 0.8 and coverage(truth, last) >= 0.85
@@ -74,6 +79,7 @@ def test_pooling_helps_small_counties_and_finds_the_one_that_differs():
     truth, table = counties(np.random.default_rng(0), [10, 200, 60, 30] + [3] * 20)
     alone, pooled = (jaxepi.rt(table, pool=pool) for pool in (None, "area"))
     small = [each.daily[each.daily["place"].str[1:].astype(int) % 24 > 3] for each in (alone, pooled)]
+    print("Alone, pooled:", *(f"{error(truth, each):.3f} ({coverage(truth, each):.1%})" for each in small))
     assert error(truth, small[1]) < 2 / 3 * error(truth, small[0])
     assert coverage(truth, small[1]) > 0.9 and coverage(truth, pooled.daily) > 0.9
     odd = pooled.daily.query("place == 'p000' and date > '2021-04-07'")
