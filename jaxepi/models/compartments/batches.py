@@ -202,7 +202,7 @@ def _daily(request: Request, start: Any, current: Any, states: Any, days: Any, p
         # These are draws. An eigenvalue for each of their days would take minutes, so they have no Rt.
         def stepped(lane: Any, period: Any, step: Any, length: Any) -> Any:
             point = (start[:, lane], current[:, period, lane], states[step, :, lane].T, days[step, lane])
-            return _in_numpy(request.model, *map(np.ascontiguousarray, point), length)
+            return _in_numpy(request.model, *map(np.ascontiguousarray, (*point, length)))
 
         state, rt = in_lanes(stepped, _NUMPY_POINTS, lane, period, step, length), np.nan * length
     else:
