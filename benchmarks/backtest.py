@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxepi
-from jaxepi.models.forecast.quantiles import QUANTILES, flat_baseline, weighted_interval_score
+from jaxepi.models.forecast.quantiles import QUANTILES, at, flat_baseline, weighted_interval_score
 
 METHODS = {
     "`forecast`": lambda counts, weeks: jaxepi.forecast(counts, weeks=weeks),
@@ -35,8 +35,7 @@ def score_date(method, counts, date, weeks):
         flat = flat_baseline(weekly[place], ahead)[:, -1]
 
         def covers(values, tail, truth=truth):
-            lower, upper = (values[:, np.abs(QUANTILES - p).argmin()] for p in (tail, 1 - tail))
-            return (lower <= truth) & (truth <= upper)
+            return (at(values, tail) <= truth) & (truth <= at(values, 1 - tail))
 
         yield pd.DataFrame(
             {

@@ -121,7 +121,7 @@ def _summarised(
         infections=found.infections.sum(axis=0),
         ended=equations.total(model, people[:, -1], model.infected) == 0,
     )
-    paths = {kind: equations.total(model, people, [kind]) for kind in model.kinds} | {model.load_name: load}
+    paths = equations.kind_totals(model, people) | {model.load_name: load}
     return table, paths if with_paths else {}
 
 
@@ -161,7 +161,7 @@ def simulator(
             jax.random.bits(key, (2, 1), jnp.uint32),
         )
         people = jnp.moveaxis(run.people[1:, :, 0], 1, 0)
-        return {kind: equations.total(model, people, [kind]) for kind in model.kinds} | {
+        return equations.kind_totals(model, people) | {
             name: count[:, 0] for name, count in run.counted.items()
         }
 

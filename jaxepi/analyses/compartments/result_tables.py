@@ -54,7 +54,7 @@ def daily_series(model: CompartmentModel, solved: Solutions) -> dict[str, Any]:
     """Each is [day, scenario]."""
     states, rt = solved.daily[:-1], solved.daily[-1]
     load = PER_MILLION * equations.total(model, states, model.peak)
-    return {kind: equations.total(model, states, [kind]) for kind in model.kinds} | {
+    return equations.kind_totals(model, states) | {
         model.load_name: load,
         "rt": rt,
     }

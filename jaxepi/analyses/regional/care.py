@@ -65,8 +65,7 @@ def read_hospital(
         raise InputError(f"hospital.{lone[0]} needs [hospital.ages], a table of the population by age.")
     if "icu_risk_by_age" in section and "icu_share" in section:
         raise InputError("Give hospital.icu_share or hospital.icu_risk_by_age, not both.")
-    changes = section.dates_in_order("change_points", timeline[0], config.date("end"))
-    periods, period = len(changes) + 1, pd.DatetimeIndex(changes).searchsorted(timeline, side="right")
+    periods, period = _periods(config, section, timeline)
     icu_share = _by_period_and_region(section, "icu_share", 0.15, regions, periods, 1)
     risk: Floats | float
     if "ages" in section:
@@ -77,13 +76,7 @@ def read_hospital(
             icu_share = np.broadcast_to(severe / np.maximum(risk, 1e-12), (periods, len(regions)))
     else:
         risk = _risk(section, "hospital_risk", 0.038, priors)
-    risks = (
-        np.array(for_each_period(section.get("risk_factor", 1), "hospital.risk_factor", periods, 1000))[
-            period, None
-        ]
-        * risk
-        * np.ones(len(regions))
-    )
+    risks = _factors(section, periods)[period, None] * risk * np.ones(len(regions))
     if risks.max() > 1 and "hospital_risk" not in priors:
         raise InputError(f"hospital.risk_factor raises the risk of admission to {risks.max():.3g}, above 1.")
     curves = {
@@ -112,20 +105,25 @@ def read_deaths(
         risk = _ages(config.section("hospital", _KEYS), files, regions)(_list_by_age(section, "risk_by_age"))
     else:
         risk = _risk(section, "death_risk", section.need("risk"), priors)
-    changes = section.dates_in_order("change_points", timeline[0], config.date("end"))
-    factors = np.array(
-        for_each_period(section.get("risk_factor", 1), "deaths.risk_factor", len(changes) + 1, 1000)
-    )
-    risks = (
-        factors[pd.DatetimeIndex(changes).searchsorted(timeline, side="right"), None]
-        * risk
-        * np.ones(len(regions))
-    )
+    periods, period = _periods(config, section, timeline)
+    risks = _factors(section, periods)[period, None] * risk * np.ones(len(regions))
     delay = section.section("delay", ("mean", "size"))
     curve = _stay(
         delay, delay.number("mean", _DEATH_DELAY[0], 0, 200), delay.number("size", _DEATH_DELAY[1], 0.01, 1e6)
     )
     return {"death_risk": risks.astype(np.float32), "death_delay": curve}
+
+
+def _periods(config: Section, section: Section, timeline: pd.DatetimeIndex) -> tuple[int, np.ndarray]:
+    """How many periods the section's change points make, and each day's."""
+    changes = section.dates_in_order("change_points", timeline[0], config.date("end"))
+    return len(changes) + 1, pd.DatetimeIndex(changes).searchsorted(timeline, side="right")
+
+
+def _factors(section: Section, periods: int) -> np.ndarray:
+    return np.array(
+        for_each_period(section.get("risk_factor", 1), section.path("risk_factor"), periods, 1000)
+    )
 
 
 def _risk(section: Section, name: str, usual: Any, priors: dict[str, PriorSpec]) -> float:
@@ -190,13 +188,12 @@ def _ages(hospital: Section, files: Files, regions: Regions) -> Callable[..., np
             else regions.combined(np.bincount(rows, values, len(regions.listed)))
         )
 
-    if summed(people).min() == 0:
-        raise InputError(
-            f"There is nobody from {regions.label(int(summed(people).argmin()))} in {table.name}."
-        )
+    residents = summed(people)
+    if residents.min() == 0:
+        raise InputError(f"There is nobody from {regions.label(int(residents.argmin()))} in {table.name}.")
 
     def mean_of(*lists: np.ndarray) -> np.ndarray:
         risks = [each[np.minimum(youngest // 10, len(each) - 1).astype(int)] for each in lists]
-        return summed(people * np.prod(risks, axis=0)) / summed(people)
+        return summed(people * np.prod(risks, axis=0)) / residents
 
     return mean_of

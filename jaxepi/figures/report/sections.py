@@ -114,8 +114,10 @@ def table_html(table: pd.DataFrame) -> str:
 def _cell(value: Any) -> str:
     if pd.isna(value):
         return "&ndash;"
-    if isinstance(value, bool | pd.Timestamp):
-        return str(plain_value(value)) if isinstance(value, pd.Timestamp) else ("no", "yes")[value]
+    if isinstance(value, pd.Timestamp):
+        return str(plain_value(value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return (
         f"{value:{',.0f' if abs(value) >= 100 else '.3g'}}"
         if isinstance(value, float)

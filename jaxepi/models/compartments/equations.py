@@ -151,3 +151,8 @@ def total(model: CompartmentModel, state: State, kinds: Sequence[str]) -> Any:
     values = by_kind(model, state)
     found = reduce(operator.add, (values[name] for name in kinds))
     return found.sum(0) if model.groups else found
+
+
+def kind_totals(model: CompartmentModel, state: State) -> Values:
+    """Each kind, in all groups."""
+    return {name: value.sum(0) if model.groups else value for name, value in by_kind(model, state).items()}

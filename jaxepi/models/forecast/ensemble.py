@@ -53,11 +53,9 @@ def of_counts(
     regression = np.minimum(
         regression, MOST_RECORDS * (np.fmax.reduce(weekly, axis=1, initial=0) + 10)[:, None, None]
     )
-    if for_all:
-        renewal = np.where(
-            np.isnan(renewal) & (np.isfinite(weekly).sum(axis=1) > 1)[:, None, None], regression, renewal
-        )
     history = np.isfinite(weekly).sum(axis=1)
+    if for_all:
+        renewal = np.where(np.isnan(renewal) & (history > 1)[:, None, None], regression, renewal)
     is_daily = (reports.span[:, -14:] == 1).any(axis=1)
     weight = (np.where(is_daily, _OF_DAILY, _OF_WEEKLY) * history / (history + _HALF_AT_WEEKS))[:, None, None]
     return np.round(np.where(np.isnan(regression), renewal, weight * regression + (1 - weight) * renewal))

@@ -23,10 +23,7 @@ _NEARBY_DAYS = 3.0
 _TRUSTED_SHARE = 0.25
 _WEEKS, _WILDEST_SHARE = 8, 0.2
 # Of the reports to each side of their median, and of the share. Chosen on US admissions.
-_MIDDLE, _OF_GROUP = (
-    0.1,
-    0.3,
-)
+_MIDDLE, _OF_GROUP = 0.1, 0.3
 _SMALL = 1e-9
 
 
@@ -48,10 +45,11 @@ class Ladder(NamedTuple):
 
 def ladder(triangle: Triangle, last: int, borrowed: Floats | float = 0.0) -> Ladder:
     """For the `last` dates. `borrowed` counts, from other places, only help to learn the delays."""
+    news = _news(triangle.seen + borrowed, triangle.telling)
     if triangle.period_days == 1:
-        new, falling = _daily_shares(*_news(triangle.seen + borrowed, triangle.telling), last)
+        new, falling = _daily_shares(*news, last)
     else:
-        new, falling = _weekly_shares(*_news(triangle.seen + borrowed, triangle.telling), last)
+        new, falling = _weekly_shares(*news, last)
         if np.any(borrowed):
             new = (
                 _OF_GROUP * _weekly_shares(*_news(np.asarray(borrowed), triangle.telling), last)[0]

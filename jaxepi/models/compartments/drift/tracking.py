@@ -176,27 +176,29 @@ def _steered(
         np.isin(model.compartments, model.infected),
     )
 
-    def rates(state: Floats, free: Floats) -> tuple[Floats, Any]:
-        in_force = equations.in_force(model, values, values | {name: drifting.outward(name, free, np)})
-        named = equations.named(model, state, 0 * free, in_force)
-        return np.array(equations.slope(model, state, 0 * free, in_force)), sum(
-            part(named) for part in model.observed[drifting.series]
-        )
+    def in_force(free: Floats) -> equations.Values:
+        return equations.in_force(model, values, values | {name: drifting.outward(name, free, np)})
 
-    def growth(state: Floats, free: Floats) -> Floats:
-        return rates(state, free)[0][is_infected].sum(0) / state[is_infected].sum(0)
+    def slope(state: Floats, given: equations.Values) -> Floats:
+        return np.array(equations.slope(model, state, day, given))
 
-    def a_day_on(state: Floats, free: Floats) -> Floats:
+    def growth(state: Floats, given: equations.Values) -> Floats:
+        return slope(state, given)[is_infected].sum(0) / state[is_infected].sum(0)
+
+    def a_day_on(state: Floats, given: equations.Values) -> Floats:
         for _ in range(steps := 2 * drifting.steps_a_day):
-            state = state + rates(state + rates(state, free)[0] / (2 * steps), free)[0] / steps
+            state = state + slope(state + slope(state, given) / (2 * steps), given) / steps
         return state
 
+    day, as_usual, raised = np.zeros(len(curve)), in_force(usual), in_force(usual + 1)
     # How many are infected for each report, once they have spread over their compartments.
     first = np.array(equations.initial_state(model, values))
     settled = first * np.where(is_infected[:, None], 1e-9 / first[is_infected].sum(0), 1)
     for _ in range(_RUN_IN_DAYS):
-        settled = a_day_on(settled, usual)
-    log_days = np.log(settled[is_infected].sum(0) / rates(settled, usual)[1])
+        settled = a_day_on(settled, as_usual)
+    named = equations.named(model, settled, day, as_usual)
+    reports = sum(part(named) for part in model.observed[drifting.series])
+    log_days = np.log(settled[is_infected].sum(0) / reports)
     log_infected = np.minimum(target[rows, first_step] + log_days, np.log(population / 100))
     first[is_infected] *= np.exp(log_infected) / population / first[is_infected].sum(0)
     first[0] += 1 - first.sum(0)
@@ -206,11 +208,12 @@ def _steered(
         state = np.where(step <= first_step, first, state)
         behind = target[:, step] + log_days - np.log(population * state[is_infected].sum(0))
         wanted = target[:, step + 1] - target[:, step] + _STEERING * behind
-        here, slope = growth(state, usual), growth(state, usual + 1) - growth(state, usual)
+        here = growth(state, as_usual)
+        gain = growth(state, raised) - here
         # Growth is about linear in a rate, and so in the exponential of its logarithm.
         free = usual + np.nan_to_num(
-            np.log((1 + (np.exp(1) - 1) * (wanted - here) / slope).clip(np.exp(-_FARTHEST))), posinf=0
+            np.log((1 + (np.exp(1) - 1) * (wanted - here) / gain).clip(np.exp(-_FARTHEST))), posinf=0
         ).clip(max=_FARTHEST / 2)
         smoothed = guess[:, step] = np.where(step <= first_step, free, (smoothed + free) / 2)
-        state = a_day_on(state, smoothed)
+        state = a_day_on(state, in_force(smoothed))
     return log_infected, guess
